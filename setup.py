@@ -1,0 +1,22 @@
+"""Compiles the CPU kernel. Without a suitable compiler the package still installs."""
+
+from pathlib import Path
+
+from setuptools import Extension, setup
+
+SOURCES = Path("torch_relunmd/kernels/c")
+
+setup(
+    ext_modules=[
+        Extension(
+            "torch_relunmd.kernels._kernel",
+            sources=[(SOURCES / "kernel.c").as_posix()],
+            depends=sorted(header.as_posix() for header in SOURCES.glob("*.h")),
+            extra_compile_args=["-O3", "-g0", "-ffp-contract=fast", "-pthread"],
+            extra_link_args=["-pthread"],
+            py_limited_api=True,  # it uses no Python API at all, so one build serves every version
+            optional=True,
+        )
+    ],
+    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+)

@@ -1,0 +1,6 @@
+"""Choose a model, a start and a solver, and run the loop."""
+
+from .api import decompose
+from .result import Fit
+
+__all__ = ["Fit", "decompose"]

@@ -1,0 +1,149 @@
+"""``decompose``: the main job in one call."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+
+from .. import checks
+from ..kernels import Factors, exact_arithmetic
+from ..models.base import Offset
+from ..target import Matrix, Target, as_target
+from .loop import run
+from .problem import Init, Problem
+from .rank import rank_for_ratio, search_rank
+from .result import Fit
+from .stopping import DEFAULT_MAX_ITER, Limits
+
+
+def decompose(
+    X: Matrix | Target,
+    rank: int | None = None,
+    *,
+    ratio: float | None = None,
+    max_error: float | None = None,
+    solver: str = "auto",
+    solver_options: Mapping[str, Any] | None = None,
+    symmetric: bool = False,
+    exact_diagonal: bool = False,
+    offset: Offset = 0.0,
+    mask: Matrix | None = None,
+    l2: float = 0.0,
+    init: Init | None = None,
+    seed: int = 0,
+    dtype: torch.dtype | None = None,
+    device: torch.device | str | None = None,
+    progress: bool | None = None,
+    tol: float = 1e-4,
+    max_iter: int | None = None,
+    max_time: float | None = None,
+    stall: float | None = None,
+) -> Fit:
+    """Fit X ≈ max(0, WH + offset), and return the best model seen, also on Ctrl-C.
+
+    Give one of ``rank``, ``ratio`` and ``max_error``, or factors as ``init``.
+
+    Args:
+        X: Non-negative (m, n) tensor (dense or sparse), NumPy array or SciPy sparse matrix.
+        rank: r, from 1 to min(m, n).
+        ratio: Entries of the factors over nonzeros of X; the rank is rounded down.
+        max_error: Search for a small rank that reaches this relative error. It replaces ``tol``.
+        solver: "auto", or a name from docs/solvers.md.
+        solver_options: Keyword arguments for that solver's class.
+        symmetric: Fit max(0, UUᵀ + offset) to a symmetric X.
+        exact_diagonal: With ``symmetric``, store the diagonal instead of fitting it.
+        offset: A fixed number, or "learn".
+        mask: (m, n); False marks an entry as unknown.
+        l2: Adds l2·(‖W‖² + ‖H‖²) to the squared error. The best model is then judged by the sum.
+        init: "random", "svd", "nuclear", "sphere" or "auto"; or a model or factors, (W, H) or U,
+            which are copied. A model's offset counts only where ``offset="learn"``. The default
+            is "auto" for the solver "auto", and else the papers' "random".
+        seed: Fixes the start. Torch's global generator is not used.
+        dtype: float32 or float64. The default is float32 unless X is a float64 tensor.
+        device: The default is that of X.
+        progress: Show a bar on standard error. The default is to do so on a terminal.
+        tol: Stop once the relative error is at most this.
+        max_iter: Stop after this many steps.
+        max_time: Stop after the step during which this many seconds have passed since the call.
+        stall: Stop once the latter two thirds of all steps have lowered the error by less than this
+            share; 0 never stops. The default is 1e-6 with ``max_iter`` or ``max_time``, and
+            otherwise rises from 0.005 to 0.15 with the work done.
+    """
+    if max_error is not None:
+        tol = checks.real_number(max_error, "max_error", 0, 1, strict=True)
+    limits = Limits.checked(tol, max_iter, max_time, stall)
+    if init is None:
+        init = "auto" if solver == "auto" else "random"
+    _check_size_is_given_once(rank, ratio, max_error, init)
+    if exact_diagonal and not symmetric:
+        raise ValueError("exact_diagonal belongs to the symmetric model; pass symmetric=True too.")
+    with torch.inference_mode(False):
+        target = as_target(X, mask, dtype, device)
+    problem = Problem(
+        target=target,
+        symmetric=symmetric,
+        exact_diagonal=exact_diagonal,
+        offset=offset,
+        solver=solver,
+        solver_options=solver_options or {},
+        l2=l2,
+        seed=seed,
+    )
+
+    def fit_at(rank: int, start: str | Factors, limits: Limits) -> Fit:
+        return run(*problem.prepare(rank, start), limits, progress)
+
+    with exact_arithmetic(target.device):
+        given = problem.given_factors(init)
+        if max_error is not None:
+            fit = search_rank(problem, str(init), limits, fit_at)
+        else:
+            fit = fit_at(_chosen_rank(problem, rank, ratio, given), given or str(init), limits)
+    _warn_if_unfinished(fit, limits, max_error)
+    return fit
+
+
+def _check_size_is_given_once(
+    rank: int | None, ratio: float | None, max_error: float | None, init: Init
+) -> None:
+    sizes = {"rank": rank, "ratio": ratio, "max_error": max_error}
+    given = [name for name, value in sizes.items() if value is not None]
+    if len(given) > 1 or (not given and isinstance(init, str)):
+        raise ValueError(
+            f"Give exactly one of rank, ratio and max_error; got {' and '.join(given) or 'none'}."
+        )
+    if max_error is not None and not isinstance(init, str):
+        raise ValueError("max_error searches over ranks, so init cannot be factors; use tol=.")
+
+
+def _chosen_rank(
+    problem: Problem, rank: int | None, ratio: float | None, given: Factors | None
+) -> int:
+    if ratio is not None:
+        rank = rank_for_ratio(problem, ratio)
+    if given is None:
+        return checks.rank_for(problem.target.shape, rank)
+    if rank not in (None, len(given.H)):
+        raise ValueError(f"init has rank {len(given.H)}, but rank {rank} was asked for.")
+    return len(given.H)
+
+
+def _warn_if_unfinished(fit: Fit, limits: Limits, max_error: float | None) -> None:
+    if fit.stop_reason == "diverged":
+        message = "The solver diverged; this is the best model before that. Try solver='auto'."
+    elif max_error is not None and fit.error > max_error and fit.stop_reason != "interrupted":
+        message = (
+            f"No rank reached max_error={max_error:g}; the nearest was {fit.error:.3g} at rank "
+            f"{fit.model.rank} ({fit.stop_reason}). Allow more time, or use float64."
+        )
+    elif fit.stop_reason == "max_iter" and not limits.has_budget:
+        message = (
+            f"The error was still falling after {DEFAULT_MAX_ITER} steps; pass max_iter or "
+            "max_time to go further."
+        )
+    else:
+        return
+    warnings.warn(message, RuntimeWarning, stacklevel=3)

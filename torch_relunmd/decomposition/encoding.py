@@ -1,0 +1,32 @@
+"""Rows of W for new data, with H fixed."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..kernels import exact_arithmetic
+from ..models import FactorModel, ReLUNMD
+from ..optim import ScaledLBFGS
+from ..target import Matrix, Target, as_target
+from .loop import run
+from .stopping import Limits
+
+
+def encode(
+    model: FactorModel, rows: Matrix | Target, mask: Matrix | None, l2: float, limits: Limits
+) -> Tensor:
+    H = model._factors()[1]
+    with exact_arithmetic(H.device):
+        target = as_target(rows, mask, torch.promote_types(H.dtype, torch.float32), H.device)
+        if target.shape[1] != H.shape[1]:
+            raise ValueError(
+                f"The model has {H.shape[1]} columns, but the new rows have {target.shape[1]}."
+            )
+        W = H.new_zeros(target.shape[0], len(H), dtype=target.dtype)
+        coder = ReLUNMD.from_factors(W, H, offset=float(model.offset))
+        coder.H.requires_grad_(False)
+        fit = run(ScaledLBFGS(coder, target, l2=l2), coder._scaled(target), limits, progress=False)
+        if fit.stop_reason == "interrupted":  # a bare tensor could not say that it is unfinished
+            raise KeyboardInterrupt
+        return coder.W.detach().to(H.dtype)

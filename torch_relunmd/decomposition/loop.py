@@ -1,0 +1,67 @@
+"""The one loop that steps a solver, logs, shows progress and stops."""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
+
+from ..kernels import Factors
+from ..optim import Solver
+from .result import Fit, Record, StopReason
+from .stopping import Limits, Stopping
+
+
+def run(solver: Solver, start: Factors, limits: Limits, progress: bool | None) -> Fit:
+    """Step from ``start`` until a rule ends the fit; then write the best point into the model."""
+    model, target = solver._model, solver._target
+    solver._restart(start)
+    point = best = solver._point
+    stopping = Stopping(limits, target, model.rank)
+    history: list[Record] = []
+    reason: StopReason | None = None
+    try:
+        with _progress_bar(progress, limits, model.rank) as show:
+            while True:
+                error = target.relative_error(point.true_loss)
+                if point.true_objective < best.true_objective or error <= limits.tol:
+                    best = point
+                history.append(Record(len(history), limits.seconds(), error))
+                best_error = target.relative_error(best.true_loss)
+                show(len(history) - 1, best_error)
+                reason = stopping.check(best.theta, best_error, best.true_objective, solver._settled)
+                if reason:
+                    break
+                point = solver._iterate()
+    except KeyboardInterrupt:
+        reason = "interrupted"
+    except FloatingPointError:
+        reason = "diverged"
+    solver._write(best.theta)
+    return Fit(
+        model=model,
+        error=target.relative_error(best.true_loss),
+        n_iter=max(len(history) - 1, 0),
+        stop_reason=reason,
+        history=history,
+    )
+
+
+@contextlib.contextmanager
+def _progress_bar(
+    progress: bool | None, limits: Limits, rank: int
+) -> Iterator[Callable[[int, float], None]]:
+    if progress is None:
+        progress = sys.stderr is not None and sys.stderr.isatty()
+    if not progress:
+        yield lambda step, error: None
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(total=limits.max_iter, desc=f"rank {rank}", unit="step", leave=False) as bar:
+
+        def show(step: int, error: float) -> None:
+            bar.set_postfix_str(f"error {error:.4g}", refresh=False)
+            bar.update(step - bar.n)
+
+        yield show

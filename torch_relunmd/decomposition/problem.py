@@ -1,0 +1,85 @@
+"""Build the model, the solver and the start for one fit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from torch import Tensor
+
+from ..kernels import Factors
+from ..models import FactorModel, ReLUNMD, SymmetricReLUNMD
+from ..models.base import Offset, read_offset, seeded_generator
+from ..optim import Solver
+from ..optim.names import solver_named
+from ..optim.starts import Starts
+from ..target import Target
+
+Init: TypeAlias = str | FactorModel | Sequence[Tensor] | Tensor
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    """Everything about a fit except its rank, its start and when it ends."""
+
+    target: Target
+    symmetric: bool
+    exact_diagonal: bool
+    offset: Offset
+    solver: str
+    solver_options: Mapping[str, Any]
+    l2: float
+    seed: int
+
+    def given_factors(self, init: Init) -> Factors | None:
+        """What ``init`` holds, in scaled units; None if it is the name of a start."""
+        if isinstance(init, str):
+            if init not in Starts.NAMES:
+                raise ValueError(
+                    f"Unknown init {init!r}; use one of {', '.join(Starts.NAMES)}, or give factors."
+                )
+            return None
+        model = self._model_of(init)
+        if model.shape != self.target.shape:
+            raise ValueError(
+                f"init is for a matrix of shape {model.shape}, but X has {self.target.shape}."
+            )
+        W, H, offset = model._scaled(self.target)
+        fixed, learned = read_offset(self.offset)
+        device = self.target.device
+        return Factors(W.to(device), H.to(device), offset if learned else fixed / self.target.scale)
+
+    def prepare(self, rank: int, start: str | Factors) -> tuple[Solver, Factors]:
+        target = self.target
+        model = self._empty_model(rank)
+        solver = solver_named(self.solver)(model, target, l2=self.l2, **self.solver_options)
+        generator = seeded_generator(self.seed)
+        if isinstance(start, str):
+            offset = None if self.offset == "learn" else float(model.offset) / target.scale
+            starts = Starts(target, solver._sweep, rank, offset, self.symmetric, generator)
+            return solver, getattr(starts, start)()
+        return solver, start._replace(offset=solver._rounded(start.offset))
+
+    def _empty_model(self, rank: int) -> FactorModel:
+        shape = self.target.shape
+        options: dict[str, Any] = {"offset": self.offset, "dtype": self.target.dtype}
+        model: FactorModel
+        if self.symmetric:
+            model = SymmetricReLUNMD(
+                shape[0], rank, exact_diagonal=self.exact_diagonal, device="meta", **options
+            )
+        else:
+            model = ReLUNMD(shape, rank, device="meta", **options)
+        model.to_empty(device=self.target.device).offset.fill_(read_offset(self.offset)[0])
+        return model
+
+    def _model_of(self, init: Any) -> FactorModel:
+        if isinstance(init, SymmetricReLUNMD if self.symmetric else FactorModel):
+            return init
+        if self.symmetric and hasattr(init, "ndim"):
+            return SymmetricReLUNMD.from_factors(init)
+        if not self.symmetric and isinstance(init, Sequence) and len(init) == 2:
+            return ReLUNMD.from_factors(*init)
+        factors = "a SymmetricReLUNMD or U" if self.symmetric else "a model or a pair (W, H)"
+        raise TypeError(f"init must be a start's name, {factors}, not {type(init).__name__}.")

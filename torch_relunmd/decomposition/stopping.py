@@ -1,0 +1,113 @@
+"""When a fit ends."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass
+
+import torch
+
+from .. import checks
+from ..kernels import Factors
+from ..target import Target
+from .result import StopReason
+
+DEFAULT_MAX_ITER = 50_000
+_LEAST_STEPS = 30
+
+# With no budget, tripling the steps must lower the error by this share for each 1e11
+# multiplications spent so far (a few seconds on two cores), within the bounds below.
+# Work is counted, not timed, so that a seed gives one result.
+_GAIN_PER_WORK = 0.025 / 1e11
+_LEAST_GAIN, _MOST_GAIN = 0.005, 0.15
+_GAIN_WITH_BUDGET = 1e-6
+_STEP_OVERHEAD = 4e7
+
+# An error within this many roundings of Θ's entries cannot be told from zero.
+_AT_ROUNDING, _NEAR_ROUNDING = 1.0, 30.0
+
+
+@dataclass(frozen=True)
+class Limits:
+    tol: float
+    max_iter: int | None
+    max_time: float | None
+    stall: float | None
+    started: float
+    give_up: bool = False  # whether to stop once tol looks out of reach
+
+    @classmethod
+    def checked(
+        cls, tol: float, max_iter: int | None, max_time: float | None, stall: float | None = None
+    ) -> Limits:
+        """Check a user's arguments, and start the clock."""
+        return cls(
+            checks.real_number(tol, "tol", 0),
+            None if max_iter is None else checks.whole_number(max_iter, "max_iter", 0),
+            None if max_time is None else checks.real_number(max_time, "max_time", 0),
+            None if stall is None else checks.real_number(stall, "stall", 0),
+            time.perf_counter(),
+        )
+
+    def seconds(self) -> float:
+        return time.perf_counter() - self.started
+
+    def out_of_time(self) -> bool:
+        return self.max_time is not None and self.seconds() >= self.max_time
+
+    @property
+    def has_budget(self) -> bool:
+        return self.max_iter is not None or self.max_time is not None
+
+
+class Stopping:
+    """Follows the best objective, and names the first rule that ends the fit."""
+
+    def __init__(self, limits: Limits, target: Target, rank: int) -> None:
+        self._limits, self._target = limits, target
+        self._work_per_step = math.prod(target.shape) * (rank + 8) + _STEP_OVERHEAD
+        self._levels: list[float] = []
+
+    def check(self, best: Factors, error: float, objective: float, settled: bool) -> StopReason | None:
+        """Call once for the start and once after each step, with the best point so far."""
+        limits, step = self._limits, len(self._levels)
+        self._levels.append(self._target.relative_error(objective))
+        if error <= limits.tol:
+            return "tol"
+        if settled and step >= _LEAST_STEPS and self._stalled(step, error):
+            return "precision" if self._within(_NEAR_ROUNDING, best, error) else "stalled"
+        if step % 16 == 15 and self._within(_AT_ROUNDING, best, error):
+            return "precision"
+        if step >= (limits.max_iter if limits.max_iter is not None else self._default_cap()):
+            return "max_iter"
+        return "max_time" if limits.out_of_time() else None
+
+    def _default_cap(self) -> float:
+        return DEFAULT_MAX_ITER if self._limits.max_time is None else math.inf
+
+    def _stalled(self, step: int, error: float) -> bool:
+        limits, now = self._limits, self._levels[-1]
+        gain = self._levels[step // 3] - now
+        if limits.give_up and error - 3 * gain > limits.tol:
+            return True
+        if limits.stall is not None:
+            needed = limits.stall
+        elif limits.has_budget:
+            needed = _GAIN_WITH_BUDGET
+        else:
+            needed = min(max(_GAIN_PER_WORK * self._work_per_step * step, _LEAST_GAIN), _MOST_GAIN)
+        return gain < needed * now
+
+    def _within(self, roundings: float, theta: Factors, error: float) -> bool:
+        """Whether ``error`` is at most that many times what rounding the factors would cause."""
+        target = self._target
+        eps = torch.finfo(target.dtype).eps
+        if error > eps**0.5:
+            return False
+        # Each positive entry of Θ is off by about eps·‖wᵢ‖‖hⱼ‖/√r, and by eps of its own size.
+        positives = target.positives
+        W_sizes, H_sizes = theta.W.square().sum(1), theta.H.square().sum(0)
+        terms = float(W_sizes[positives.rows()].dot(H_sizes[positives.columns])) / len(theta.H)
+        noise = target.relative_error(terms + target.nnz * theta.offset**2) + 1
+        return error <= roundings * eps * noise / 2

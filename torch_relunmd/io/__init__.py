@@ -1,0 +1,5 @@
+"""Files."""
+
+from .saving import load, save
+
+__all__ = ["load", "save"]

@@ -1,0 +1,130 @@
+/* The fused CPU kernel: plain C with GCC/Clang vector extensions, loaded through ctypes. It is
+ * compiled once for each instruction set, and the best one is chosen when it runs. */
+
+#include <stdlib.h>
+#include <string.h>
+
+#include "job.h"
+#include "threads.h"
+
+enum {
+    BAND = 6,           /* rows of a product held in registers */
+    TILE_ROWS = 48,     /* a multiple of BAND */
+    TILE_COLUMNS = 192, /* a multiple of BAND and of every vector width; a column fits a byte */
+    STRIP_BYTES = 1 << 19,
+    DENSE_PERCENT = 35, /* above this share of nonzeros, dense products are the faster */
+    UNKNOWN = -1,
+    WORK_PER_PART = 1 << 18, /* multiplications below which another thread does not pay */
+};
+
+/* One pass under way. */
+typedef struct {
+    const Entries *entries;
+    const Pass *pass;
+    int64_t parts, tile_height;
+    int64_t rank_width, right_width, left_width; /* padded to whole vectors */
+    int64_t first, width;                        /* the strip's columns */
+    void *H, *right;                             /* their packed share of these operands */
+    int64_t *cursors, *listed_cursors;           /* each row's next entry */
+    char *scratch;
+    int64_t scratch_bytes; /* for each part */
+} Sweep;
+
+static inline int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
+static inline int64_t divide_up(int64_t a, int64_t b) { return (a + b - 1) / b; }
+static inline int64_t round_up(int64_t a, int64_t b) { return divide_up(a, b) * b; }
+
+static int64_t parts_for(const Machine *machine, double work, int64_t pieces) {
+    int64_t parts = least(least(machine->threads, MOST_PARTS), pieces);
+    return work < (double)parts * WORK_PER_PART ? (int64_t)(work / WORK_PER_PART) + 1 : parts;
+}
+
+/* For each byte, the places of its set bits and how many they are. */
+static uint8_t bit_places[256][8], bit_counts[256];
+
+__attribute__((constructor)) static void list_bit_places(void) {
+    for (int byte = 0; byte < 256; byte++)
+        for (int bit = 0; bit < 8; bit++)
+            if (byte >> bit & 1) bit_places[byte][bit_counts[byte]++] = (uint8_t)bit;
+}
+
+/* Append first + the place of each set bit, without a branch. Always writes eight bytes. */
+static inline uint8_t *append_columns(uint8_t *list, unsigned byte, int64_t first) {
+    uint64_t places;
+    memcpy(&places, bit_places[byte], 8);
+    places += (uint64_t)first * 0x0101010101010101u;
+    memcpy(list, &places, 8);
+    return list + bit_counts[byte];
+}
+
+#define JOIN_NOW(name, set, real) name##_##set##_##real
+#define JOIN(name, set, real) JOIN_NOW(name, set, real)
+#define NAME(name) JOIN(name, SET, REAL)
+#define FUNCTION static TARGET
+#define INLINE static inline __attribute__((always_inline)) TARGET
+#define UNROLL _Pragma("GCC unroll 16")
+
+/* Cover `width` values in groups of up to WIDE vectors, each count known when compiling. */
+#define FOR_EACH_GROUP(j, width, STEP)                          \
+    for (int64_t j = 0; j < (width); j += WIDE * LANES) {       \
+        int64_t vectors = ((width) - j) / LANES;                \
+        if (vectors >= WIDE) { STEP(WIDE); }                    \
+        else if (WIDE > 3 && vectors == 3) { STEP(WIDE - 1); }  \
+        else if (vectors == 2) { STEP(2); }                     \
+        else { STEP(1); }                                       \
+    }
+
+#define SET portable
+#define TARGET
+#define BYTES 16
+#ifdef __aarch64__
+#define WIDE 4
+#else
+#define WIDE 2
+#endif
+#include "variant.h"
+
+#ifdef __x86_64__
+#include <immintrin.h>
+
+#define SET avx2
+#define TARGET __attribute__((target("avx2,fma")))
+#define BYTES 32
+#define WIDE 2
+#include "variant.h"
+
+#define SET avx512
+#define TARGET __attribute__((target("avx512f,avx512dq,avx512vl,avx512bw,avx2,fma")))
+#define BYTES 64
+#define WIDE 4
+#include "variant.h"
+
+#define VARIANTS(name)                               \
+    {{name##_portable_float, name##_portable_double}, \
+     {name##_avx2_float, name##_avx2_double},        \
+     {name##_avx512_float, name##_avx512_double}}
+#else
+#define VARIANTS(name) {{name##_portable_float, name##_portable_double}}
+#endif
+
+int nmd_interface(void) { return NMD_INTERFACE; }
+
+/* The best instruction set of this CPU: 0 portable, 1 AVX2, 2 AVX-512. */
+int nmd_instructions(void) {
+#ifdef __x86_64__
+    if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 0;
+    return __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl") &&
+                   __builtin_cpu_supports("avx512bw")
+               ? 2
+               : 1;
+#else
+    return 0;
+#endif
+}
+
+/* Returns 1 if memory ran out, else 0. */
+int nmd_residual_pass(const Machine *machine, const Entries *entries, Pass *pass) {
+    static int (*const variants[][2])(const Machine *, const Entries *, Pass *) =
+        VARIANTS(residual_pass);
+    return variants[machine->instructions][machine->is_double](machine, entries, pass);
+}

@@ -1,0 +1,148 @@
+/* The residual pass over the whole matrix, one strip of columns at a time. A strip's share of H,
+ * `right` and `left @ E` stays in cache while each thread takes every parts-th row of tiles. */
+
+typedef struct {
+    NAME(Tile) *tile;
+    REAL *W, *left, *E_right; /* for one row of tiles */
+    REAL *left_E;             /* for the strip */
+} NAME(Scratch);
+
+INLINE NAME(Scratch) NAME(scratch)(const Sweep *sweep, int64_t part) {
+    NAME(Scratch) own;
+    own.tile = (void *)(sweep->scratch + part * sweep->scratch_bytes);
+    own.W = (REAL *)((char *)own.tile + round_up(sizeof *own.tile, 64));
+    own.left = own.W + TILE_ROWS * sweep->rank_width;
+    own.E_right = own.left + TILE_ROWS * sweep->left_width;
+    own.left_E = own.E_right + TILE_ROWS * sweep->right_width;
+    return own;
+}
+
+FUNCTION void NAME(pack_strip)(void *context, int64_t part) {
+    const Sweep *sweep = context;
+    const View *H = &sweep->pass->H, *right = &sweep->pass->right;
+    for (int64_t j = part * TILE_COLUMNS; j < sweep->width; j += sweep->parts * TILE_COLUMNS) {
+        int64_t width = least(TILE_COLUMNS, sweep->width - j), first = sweep->first + j;
+        NAME(pack)((REAL *)sweep->H + j * H->rows, TILE_COLUMNS,
+                   (REAL *)H->data + first * H->column_stride, H->rows, width, H->row_stride,
+                   H->column_stride);
+        if (right->data)
+            NAME(pack)((REAL *)sweep->right + j * sweep->right_width, sweep->right_width,
+                       (REAL *)right->data + first * right->row_stride, width, right->columns,
+                       right->row_stride, right->column_stride);
+    }
+}
+
+FUNCTION void NAME(sweep_tile_row)(const Sweep *sweep, NAME(Scratch) own, int64_t top) {
+    const Pass *pass = sweep->pass;
+    const View *W = &pass->W, *left = &pass->left;
+    const int64_t height = least(sweep->tile_height, W->rows - top), rank = W->columns;
+    const int64_t right_width = sweep->right_width, left_width = sweep->left_width;
+    NAME(pack)(own.W, sweep->rank_width, (REAL *)W->data + top * W->row_stride, height, rank,
+               W->row_stride, W->column_stride);
+    if (left->data)
+        NAME(pack)(own.left, left_width, (REAL *)left->data + top * left->column_stride, height,
+                   left->rows, left->column_stride, left->row_stride);
+    memset(own.E_right, 0, round_up(height, BAND) * right_width * sizeof(REAL));
+    for (int64_t j = 0; j < sweep->width; j += TILE_COLUMNS) {
+        int64_t width = least(TILE_COLUMNS, sweep->width - j), first = sweep->first + j;
+        if (sweep->entries->upper && first + width <= top + 1) continue;
+        NAME(multiply)(height, round_up(width, LANES), rank, own.W, sweep->rank_width, 1,
+                       (REAL *)sweep->H + j * rank, TILE_COLUMNS, own.tile->E[0], TILE_COLUMNS, 0,
+                       (REAL)pass->offset);
+        int64_t active = NAME(to_residual)(own.tile, sweep, top, height, first, width);
+        const REAL *right = (REAL *)sweep->right + j * right_width;
+        REAL *left_E = own.left_E + j * left_width;
+        if (100 * active > DENSE_PERCENT * height * width)
+            NAME(dense_products)(own.tile, height, width, right_width, right, own.E_right,
+                                 left_width, own.left, left_E);
+        else if (active)
+            NAME(sparse_products)(own.tile, height, right_width, right, own.E_right, left_width,
+                                  own.left, left_E);
+    }
+    const int64_t columns = pass->right.columns;
+    for (int64_t i = 0; i < height && columns; i++) {
+        REAL *restrict to = (REAL *)pass->E_right + (top + i) * columns;
+        const REAL *restrict from = own.E_right + i * right_width;
+        if (sweep->first == 0)
+            memcpy(to, from, columns * sizeof(REAL));
+        else
+            for (int64_t k = 0; k < columns; k++) to[k] += from[k];
+    }
+}
+
+FUNCTION void NAME(sweep_strip)(void *context, int64_t part) {
+    const Sweep *sweep = context;
+    NAME(Scratch) own = NAME(scratch)(sweep, part);
+    if (sweep->first == 0) {
+        /* Padding rows and columns are multiplied too, and their results dropped. */
+        memset(own.tile, 0, (char *)own.left_E - (char *)own.tile);
+    }
+    memset(own.left_E, 0, round_up(sweep->width, BAND) * sweep->left_width * sizeof(REAL));
+    const int64_t step = sweep->parts * sweep->tile_height;
+    for (int64_t top = part * sweep->tile_height; top < sweep->pass->W.rows; top += step) {
+        for (int j = 0; j < TILE_COLUMNS; j++)
+            own.tile->x[j] = sweep->entries->lists_known ? UNKNOWN : 0;
+        NAME(sweep_tile_row)(sweep, own, top);
+    }
+}
+
+/* Add the threads' shares of left @ E, in a fixed order. */
+FUNCTION void NAME(reduce_strip)(void *context, int64_t part) {
+    const Sweep *sweep = context;
+    const int64_t rows = sweep->pass->left.rows, padded = sweep->left_width;
+    const int64_t from = sweep->width * part / sweep->parts;
+    const int64_t to = sweep->width * (part + 1) / sweep->parts;
+    REAL *sum = NAME(scratch)(sweep, 0).left_E;
+    for (int64_t other = 1; other < sweep->parts; other++) {
+        const REAL *share = NAME(scratch)(sweep, other).left_E;
+        for (int64_t k = from * padded; k < to * padded; k += LANES) AT(sum + k) += AT(share + k);
+    }
+    for (int64_t j = from; j < to; j++)
+        memcpy((REAL *)sweep->pass->left_E + (sweep->first + j) * rows, sum + j * padded,
+               rows * sizeof(REAL));
+}
+
+FUNCTION int NAME(residual_pass)(const Machine *machine, const Entries *entries, Pass *pass) {
+    const int64_t m = pass->W.rows, n = pass->H.columns, rank = pass->W.columns;
+    Sweep sweep = {.entries = entries, .pass = pass};
+    sweep.rank_width = round_up(rank, LANES);
+    sweep.right_width = round_up(pass->right.columns, LANES);
+    sweep.left_width = round_up(pass->left.rows, LANES);
+    sweep.parts = parts_for(machine, (double)m * n * (rank + 8), divide_up(m, BAND));
+    int64_t tile_rows = round_up(divide_up(m, TILE_ROWS), sweep.parts);
+    sweep.tile_height = round_up(divide_up(m, tile_rows), BAND);
+
+    const int64_t per_column = (rank + sweep.right_width + sweep.left_width) * sizeof(REAL);
+    const int64_t strip = round_up(least(n, STRIP_BYTES / per_column + 1), TILE_COLUMNS);
+    const int64_t per_row = sweep.rank_width + sweep.left_width + sweep.right_width;
+    sweep.scratch_bytes = round_up(sizeof(NAME(Tile)), 64) +
+                          (TILE_ROWS * per_row + strip * sweep.left_width) * sizeof(REAL);
+    const int64_t shared_bytes = strip * (rank + sweep.right_width) * sizeof(REAL);
+    const int64_t cursor_bytes = m * sizeof(int64_t);
+    char *memory = malloc(64 + shared_bytes + sweep.parts * sweep.scratch_bytes + 2 * cursor_bytes);
+    if (!memory) return 1;
+    sweep.H = memory + (-(uintptr_t)memory & 63);
+    sweep.right = (REAL *)sweep.H + strip * rank;
+    sweep.scratch = (char *)sweep.H + shared_bytes;
+    sweep.cursors = (int64_t *)(sweep.scratch + sweep.parts * sweep.scratch_bytes);
+    sweep.listed_cursors = sweep.cursors + m;
+    memcpy(sweep.cursors, entries->positives.row_starts, cursor_bytes);
+    if (entries->listed.row_starts)
+        memcpy(sweep.listed_cursors, entries->listed.row_starts, cursor_bytes);
+
+    for (sweep.first = 0; sweep.first < n; sweep.first += strip) {
+        sweep.width = least(strip, n - sweep.first);
+        run_parts(machine, NAME(pack_strip), &sweep, sweep.parts);
+        run_parts(machine, NAME(sweep_strip), &sweep, sweep.parts);
+        if (pass->left.data) run_parts(machine, NAME(reduce_strip), &sweep, sweep.parts);
+    }
+    pass->latent_loss = pass->true_loss = pass->total = 0;
+    for (int64_t part = 0; part < sweep.parts; part++) {
+        const NAME(Tile) *tile = NAME(scratch)(&sweep, part).tile;
+        pass->latent_loss += tile->latent_loss;
+        pass->true_loss += tile->true_loss;
+        pass->total += tile->total;
+    }
+    free(memory);
+    return 0;
+}

@@ -1,0 +1,74 @@
+/* Vector types and register-blocked products. Included once for each instruction set and
+ * precision; see variant.h. */
+
+typedef REAL NAME(vector) __attribute__((vector_size(BYTES), aligned(sizeof(REAL)), may_alias));
+typedef WHOLE NAME(lanes) __attribute__((vector_size(BYTES)));
+
+#define vector NAME(vector)
+#define lanes NAME(lanes)
+#define LANES ((int64_t)(BYTES / sizeof(REAL)))
+#define AT(pointer) (*(vector *)(pointer))
+#define KEEP(condition, value) ((vector)((lanes)(condition) & (lanes)(value)))
+
+/* One bit for each lane that is not zero. */
+INLINE unsigned NAME(nonzero_bits)(vector v) {
+#if BYTES == 64
+    return sizeof(REAL) == 4 ? _mm512_cmp_ps_mask((__m512)v, _mm512_setzero_ps(), _CMP_NEQ_UQ)
+                             : _mm512_cmp_pd_mask((__m512d)v, _mm512_setzero_pd(), _CMP_NEQ_UQ);
+#elif BYTES == 32
+    return sizeof(REAL) == 4 ? _mm256_movemask_ps((__m256)(v != 0))
+                             : _mm256_movemask_pd((__m256d)(v != 0));
+#else
+    lanes set = (lanes)(v != 0);
+    unsigned bits = 0;
+    UNROLL for (int lane = 0; lane < LANES; lane++) bits |= set[lane] & (1 << lane);
+    return bits;
+#endif
+}
+
+INLINE double NAME(sum_lanes)(vector v) {
+    double sum = 0;
+    UNROLL for (int lane = 0; lane < LANES; lane++) sum += v[lane];
+    return sum;
+}
+
+/* C = A B + (C if `add`, else `start`), on BAND rows by `count` vectors held in registers. */
+INLINE void NAME(multiply_registers)(const int count, int64_t depth, const REAL *A, int64_t a_row,
+                                     int64_t a_depth, const REAL *B, int64_t b_row, REAL *C,
+                                     int64_t c_row, int add, REAL start) {
+    vector sums[BAND][WIDE];
+    UNROLL for (int i = 0; i < BAND; i++)
+        UNROLL for (int v = 0; v < count; v++) {
+            sums[i][v] = (vector){0} + start;
+            if (add) sums[i][v] = AT(C + i * c_row + v * LANES);
+        }
+    for (int64_t k = 0; k < depth; k++, A += a_depth, B += b_row)
+        UNROLL for (int i = 0; i < BAND; i++)
+            UNROLL for (int v = 0; v < count; v++) sums[i][v] += A[i * a_row] * AT(B + v * LANES);
+    UNROLL for (int i = 0; i < BAND; i++)
+        UNROLL for (int v = 0; v < count; v++) AT(C + i * c_row + v * LANES) = sums[i][v];
+}
+
+/* The same for any size. `height` is rounded up to BAND, and `width` is a multiple of LANES. */
+FUNCTION void NAME(multiply)(int64_t height, int64_t width, int64_t depth, const REAL *A,
+                             int64_t a_row, int64_t a_depth, const REAL *B, int64_t b_row, REAL *C,
+                             int64_t c_row, int add, REAL start) {
+#define STEP(count)                                                                        \
+    for (int64_t i = 0; i < height; i += BAND)                                             \
+    NAME(multiply_registers)(count, depth, A + i * a_row, a_row, a_depth, B + j, b_row,    \
+                             C + i * c_row + j, c_row, add, start)
+    FOR_EACH_GROUP(j, width, STEP);
+#undef STEP
+}
+
+/* Copy a strided matrix into rows of `padded` values, the excess zero. */
+FUNCTION void NAME(pack)(REAL *restrict to, int64_t padded, const REAL *restrict from,
+                         int64_t height, int64_t width, int64_t row_stride, int64_t column_stride) {
+    for (int64_t i = 0; i < height; i++, to += padded, from += row_stride) {
+        for (int64_t j = width / LANES * LANES; j < padded; j += LANES) AT(to + j) = (vector){0};
+        if (column_stride == 1)
+            memcpy(to, from, width * sizeof(REAL));
+        else
+            for (int64_t j = 0; j < width; j++) to[j] = from[j * column_stride];
+    }
+}

@@ -1,0 +1,62 @@
+"""What a solver asks of the residual pass, and what it gets back."""
+
+from __future__ import annotations
+
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+from ..target import CompressedRows, Mask
+
+
+class Entries(NamedTuple):
+    """What a back end sweeps."""
+
+    positives: CompressedRows
+    mask: Mask | None
+    upper: bool = False  # whether only the entries above the diagonal count
+
+
+class Factors(NamedTuple):
+    """Θ = WH + offset."""
+
+    W: Tensor
+    H: Tensor
+    offset: float = 0.0
+
+    def rescaled(self, factor: float) -> Factors:
+        """The factors of ``factor`` · Θ."""
+        root = factor**0.5
+        return Factors(self.W * root, self.H * root, self.offset * factor)
+
+
+class Residual(NamedTuple):
+    """What one pass learns of E = Θ - Z, in the target's scaled units."""
+
+    latent_loss: float
+    true_loss: float
+    total: float  # the sum of E; NaN unless asked for
+    right: Tensor  # E @ right; empty unless asked for
+    left: Tensor  # left @ E; empty unless asked for
+
+
+class ResidualPass(Protocol):
+    def __call__(
+        self,
+        theta: Factors,
+        *,
+        right: Tensor | None = None,
+        left: Tensor | None = None,
+        total: bool = False,
+        leak: float = 1.0,
+    ) -> Residual:
+        """Sweep the matrix once.
+
+        Args:
+            theta: Where to take the residual.
+            right: (n, k), to get E @ right.
+            left: (k, m), to get left @ E.
+            total: Whether to sum E.
+            leak: The weight of E where X > 0 > Θ. Twice E is then the gradient in Θ of
+                leak · latent loss + (1 - leak) · true loss.
+        """

@@ -1,0 +1,89 @@
+"""Use max(0, WH + offset) without holding it dense."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from .context import exact_arithmetic
+from .tiling import Tiling
+
+_ALWAYS_FITS = 1 << 28
+_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+
+
+def check_dense_fits(rows: int, columns: int, like: Tensor, way_out: str) -> None:
+    """Refuse a dense result larger than the device's memory, before the system kills us for it."""
+    needed = rows * columns * like.element_size()
+    if needed > _ALWAYS_FITS and needed > (memory := _memory(like.device)):
+        raise MemoryError(
+            f"A dense {rows}×{columns} result needs {needed / 1e9:.1f} GB, but {like.device} has "
+            f"{memory / 1e9:.1f} GB. {way_out}"
+        )
+
+
+def _memory(device: torch.device) -> float:
+    if device.type == "cuda":
+        return float(torch.cuda.get_device_properties(device).total_memory)
+    limits = [float("inf")]
+    if device.type == "cpu":
+        with contextlib.suppress(AttributeError, ValueError, OSError):
+            limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+        for path in _CONTAINER_LIMITS:
+            with contextlib.suppress(ValueError, OSError):
+                limits.append(int(Path(path).read_text()))
+    return min(limits)
+
+
+def relu_product(W: Tensor, H: Tensor, offset: Tensor, V: Tensor) -> Tensor:
+    """max(0, WH + offset) @ V, one tile at a time in both directions."""
+    product: Tensor = _ReLUProduct.apply(W, H, offset, V)
+    return product
+
+
+def _relu_tile(W: Tensor, H: Tensor, offset: Tensor) -> Tensor:
+    return torch.mm(W, H).add_(offset).relu_()
+
+
+class _ReLUProduct(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, W: Tensor, H: Tensor, offset: Tensor, V: Tensor) -> Tensor:
+        ctx.save_for_backward(W, H, offset, V)
+        with exact_arithmetic(W.device):
+            product = W.new_zeros(len(W), V.shape[1])
+            for rows, columns in Tiling((len(W), len(V)), W.device):
+                product[rows].addmm_(_relu_tile(W[rows], H[:, columns], offset), V[columns])
+        return product
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, ...]:
+        W, H, offset, V = ctx.saved_tensors
+        with exact_arithmetic(W.device):
+            d_W, d_H, d_offset, d_V = map(torch.zeros_like, (W, H, offset, V))
+            for rows, columns in Tiling((len(W), len(V)), W.device):
+                tile = _relu_tile(W[rows], H[:, columns], offset)
+                d_V[columns].addmm_(tile.T, upstream[rows])
+                d_tile = (upstream[rows] @ V[columns].T).mul_(tile > 0)
+                d_W[rows].addmm_(d_tile, H[:, columns].T)
+                d_H[:, columns].addmm_(W[rows].T, d_tile)
+                d_offset += d_tile.sum()
+        return d_W, d_H, d_offset, d_V
+
+
+def relu_to_sparse(W: Tensor, H: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
+    """The (2, k) places and the values of the positive entries of WH + offset, in no set order."""
+    places, values = [], []
+    with exact_arithmetic(W.device):
+        for rows, columns in Tiling((len(W), H.shape[1]), W.device):
+            tile = _relu_tile(W[rows], H[:, columns], offset)
+            row, column = tile.nonzero(as_tuple=True)
+            places.append(torch.stack([row + rows.start, column + columns.start]))
+            values.append(tile[row, column])
+        return torch.cat(places, dim=1), torch.cat(values)

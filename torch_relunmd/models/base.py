@@ -1,0 +1,211 @@
+"""What every model of the form max(0, WH + offset) can do."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Literal, TypeAlias
+
+import torch
+from torch import Tensor, nn
+
+from .. import checks, kernels
+from ..target import WORKING_DTYPES, Matrix, Target, as_target
+from .loss import latent_loss
+
+Offset: TypeAlias = float | Literal["learn"]
+Index: TypeAlias = Tensor | Sequence[int] | int
+
+_WITHOUT_DENSE = (
+    "Take a few rows at a time with model.rows(index), or the nonzeros with model.to_sparse()."
+)
+
+
+def read_offset(offset: Offset) -> tuple[float, bool]:
+    """The offset's first value, and whether it is learned."""
+    if not isinstance(offset, str):
+        return checks.real_number(offset, "offset"), False
+    if offset != "learn":
+        raise ValueError(f'offset must be a number or "learn", but is {offset!r}.')
+    return 0.0, True
+
+
+class FactorModel(nn.Module):
+    """A matrix held as max(0, WH + offset). Subclasses say where W and H come from."""
+
+    offset: Tensor
+
+    def _factors(self) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError
+
+    def _residual_pass(self, target: Target) -> kernels.ResidualPass:
+        return kernels.residual_pass(target)
+
+    def _add_offset(self, value: float, learn: bool) -> None:
+        offset = self._factors()[0].new_full((), value)
+        if learn:
+            self.offset = nn.Parameter(offset)
+        else:
+            self.register_buffer("offset", offset)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        W, H = self._factors()
+        return W.shape[0], H.shape[1]
+
+    @property
+    def rank(self) -> int:
+        return self._factors()[0].shape[1]
+
+    def reset_parameters(self, *, seed: int | None = None) -> None:
+        """Draw Gaussian factors whose product has entries of about unit size.
+
+        Without a ``seed`` this uses torch's global generator, as every layer does.
+        """
+        with torch.no_grad():
+            generator = None if seed is None else seeded_generator(seed)
+            for factor in self.parameters():
+                if factor is not self.offset and not factor.is_meta:
+                    factor.copy_(gaussian(factor.shape, factor, generator) * self.rank**-0.25)
+
+    def latent(self) -> Tensor:
+        """Θ = WH + offset, as a dense (m, n) tensor."""
+        return self._latent_rows(self._factors()[0])
+
+    def forward(self) -> Tensor:
+        """max(0, Θ), as a dense (m, n) tensor."""
+        return self.latent().relu_()
+
+    def rows(self, index: Index | slice) -> Tensor:
+        """``model()[index]``, computing only those rows."""
+        return self._latent_rows(self._factors()[0][self._as_index(index)]).relu_()
+
+    def entries(self, i: Index, j: Index) -> Tensor:
+        """``model()[i, j]`` for indices that broadcast together, computing only those entries."""
+        W, H = self._factors()
+        return ((W[self._as_index(i)] * H.T[self._as_index(j)]).sum(-1) + self.offset).relu()
+
+    def __matmul__(self, V: Tensor) -> Tensor:
+        """``model() @ V`` for V of shape (n,) or (n, k), without the dense matrix."""
+        W, H = self._factors()
+        V = torch.as_tensor(V, dtype=W.dtype, device=W.device)
+        if V.ndim not in (1, 2) or len(V) != H.shape[1]:
+            raise ValueError(
+                f"A model of shape {self.shape} multiplies a vector or a matrix of {H.shape[1]} "
+                f"rows, but V has shape {tuple(V.shape)}."
+            )
+        return self._times(V) if V.ndim == 2 else self._times(V[:, None])[:, 0]
+
+    def to_sparse(self, *, layout: torch.layout = torch.sparse_coo) -> Tensor:
+        """``model()`` as a sparse tensor, outside autograd and without the dense matrix."""
+        with torch.no_grad():
+            places, values = self._nonzeros()
+        coo = torch.sparse_coo_tensor(
+            places, values, self.shape, device=values.device, check_invariants=False
+        )
+        return coo.coalesce().to_sparse(layout=layout)
+
+    def error(self, X: Matrix | Target, *, mask: Matrix | None = None) -> float:
+        """‖X - model()‖ / ‖X‖ on the known entries; the absolute error if X is all zero."""
+        target = self._target(X, mask)
+        with kernels.exact_arithmetic(target.device):
+            return target.relative_error(self._true_loss(target))
+
+    def latent_loss(
+        self, X: Matrix | Target, *, mask: Matrix | None = None, relative: bool = False
+    ) -> Tensor:
+        """‖Z - Θ‖², differentiable, where Z is the matrix nearest Θ with max(0, Z) = X.
+
+        It bounds ‖X - model()‖² from above, and unlike that has a gradient wherever X > 0.
+        Neither direction makes an m×n tensor. ``relative`` divides it by ‖X‖².
+        """
+        target = self._target(X, mask)
+        W, H = self._factors()
+        return latent_loss(W, H, self.offset, target, self._residual_pass(target), relative)
+
+    def encode(
+        self,
+        new_rows: Matrix | Target,
+        *,
+        mask: Matrix | None = None,
+        l2: float = 0.0,
+        tol: float = 1e-6,
+        max_iter: int | None = None,
+        max_time: float | None = None,
+    ) -> Tensor:
+        """The (k, r) rows of W that best give ``new_rows`` (k, n), with H and the offset fixed.
+
+        ``(codes @ model.H + model.offset).relu()`` rebuilds them; a symmetric model's H is Uᵀ.
+        The options are those of ``decompose``.
+        """
+        # The one import against the package's order: encoding is a fit, yet belongs on the model.
+        from ..decomposition.encoding import encode
+        from ..decomposition.stopping import Limits
+
+        return encode(self, new_rows, mask, l2, Limits.checked(tol, max_iter, max_time))
+
+    def extra_repr(self) -> str:
+        learned = ', offset="learn"' if isinstance(self.offset, nn.Parameter) else ""
+        return f"shape={self.shape}, rank={self.rank}{learned}"
+
+    def _target(self, X: Matrix | Target, mask: Matrix | None) -> Target:
+        W = self._factors()[0]
+        with kernels.exact_arithmetic(W.device):
+            dtype = W.dtype if W.dtype in WORKING_DTYPES else torch.float32
+            target = as_target(X, mask, dtype, W.device)
+        if target.shape != self.shape:
+            raise ValueError(
+                f"X has shape {target.shape}, but the model has {self.shape}; they must match."
+            )
+        return target
+
+    def _scaled(self, target: Target) -> kernels.Factors:
+        """A copy of the factors, in the target's units and dtype."""
+        W, H = (factor.detach().to(target.dtype) for factor in self._factors())
+        return kernels.Factors(W, H, float(self.offset.detach())).rescaled(1 / target.scale)
+
+    def _true_loss(self, target: Target) -> float:
+        return self._residual_pass(target)(self._scaled(target)).true_loss
+
+    def _latent_rows(self, W_rows: Tensor) -> Tensor:
+        H = self._factors()[1]
+        kernels.check_dense_fits(W_rows.numel() // self.rank, H.shape[1], H, _WITHOUT_DENSE)
+        return (W_rows @ H).add_(self.offset)
+
+    def _times(self, V: Tensor) -> Tensor:
+        return kernels.relu_product(*self._factors(), self.offset, V)
+
+    def _nonzeros(self) -> tuple[Tensor, Tensor]:
+        return kernels.relu_to_sparse(*self._factors(), self.offset)
+
+    def _as_index(self, index: Index | slice) -> Tensor | slice:
+        if isinstance(index, slice):
+            return index
+        if isinstance(index, Sequence) and not index:
+            return self.offset.new_empty(0, dtype=torch.long)
+        return torch.as_tensor(index, device=self.offset.device)
+
+
+def seeded_generator(seed: int) -> torch.Generator:
+    return torch.Generator("cpu").manual_seed(checks.whole_number(seed, "seed", 0, 2**64 - 1))
+
+
+def gaussian(shape: Sequence[int], like: Tensor, generator: torch.Generator | None) -> Tensor:
+    """Drawn on the CPU in float32, so that a seed means the same on every device and dtype."""
+    return torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu").to(like)
+
+
+def checked_factor(factor: Any, name: str) -> Tensor:
+    """A contiguous copy of a factor that a user gave."""
+    if not isinstance(factor, Tensor):
+        factor = torch.tensor(factor, device="cpu")
+    if factor.is_complex() or factor.ndim != 2 or factor.layout != torch.strided:
+        raise ValueError(
+            f"{name} must be a real, dense matrix, but has shape {tuple(factor.shape)} and dtype "
+            f"{factor.dtype}."
+        )
+    if not factor.is_floating_point():
+        factor = factor.float()
+    if not factor.isfinite().all():
+        place = tuple((~factor.isfinite()).nonzero()[0].tolist())
+        raise ValueError(f"{name} has a NaN or infinite entry at {place}; factors must be finite.")
+    return factor.detach().clone(memory_format=torch.contiguous_format)

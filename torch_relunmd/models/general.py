@@ -1,0 +1,68 @@
+"""The general model, max(0, WH + offset)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from .. import checks
+from .base import FactorModel, Offset, checked_factor, read_offset
+
+
+class ReLUNMD(FactorModel):
+    """An (m, n) matrix held as max(0, WH + offset).
+
+    Args:
+        shape: (m, n).
+        rank: r, from 1 to min(m, n).
+        offset: A fixed number, or "learn" for a parameter that starts at 0.
+        seed: Draws the factors without touching torch's global generator.
+
+    Attributes:
+        W: (m, r) parameter.
+        H: (r, n) parameter.
+        offset: Scalar; a parameter if it is learned, else a buffer.
+    """
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        rank: int,
+        *,
+        offset: Offset = 0.0,
+        seed: int | None = None,
+        dtype: torch.dtype | None = None,
+        device: torch.device | str | None = None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(shape, Sequence) or len(shape) != 2:
+            raise ValueError(f"shape must be a pair (rows, columns), but is {shape!r}.")
+        m, n = (checks.whole_number(side, "each side of shape", 1) for side in shape)
+        rank = checks.rank_for((m, n), rank)
+        self.W = nn.Parameter(torch.empty(m, rank, dtype=dtype, device=device))
+        self.H = nn.Parameter(torch.empty(rank, n, dtype=dtype, device=device))
+        self._add_offset(*read_offset(offset))
+        self.reset_parameters(seed=seed)
+
+    @classmethod
+    def from_factors(
+        cls, W: Tensor, H: Tensor, *, offset: float = 0.0, learn_offset: bool = False
+    ) -> ReLUNMD:
+        """A model with copies of W (m, r) and H (r, n), in the dtype and on the device of W."""
+        W, H = checked_factor(W, "W"), checked_factor(H, "H")
+        if W.shape[1] != H.shape[0]:
+            raise ValueError(
+                f"W must be (m, r) and H (r, n), but they are {tuple(W.shape)} and "
+                f"{tuple(H.shape)}."
+            )
+        checks.whole_number(W.shape[1], "the rank of W", 1)
+        # Any rank will do here: a few rows of a model are a model too.
+        model = cls((W.shape[0], H.shape[1]), 1, device="meta")
+        model.W, model.H = nn.Parameter(W), nn.Parameter(H.to(W))
+        model._add_offset(checks.real_number(offset, "offset"), learn_offset)
+        return model
+
+    def _factors(self) -> tuple[Tensor, Tensor]:
+        return self.W, self.H

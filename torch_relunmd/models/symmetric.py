@@ -1,0 +1,122 @@
+"""The symmetric model, max(0, UUᵀ + offset)."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor, nn
+
+from .. import checks, kernels
+from ..target import Target
+from .base import FactorModel, Index, Offset, checked_factor, read_offset
+
+
+class SymmetricReLUNMD(FactorModel):
+    """A symmetric (n, n) matrix held as max(0, UUᵀ + offset).
+
+    Args:
+        size: n.
+        rank: r, from 1 to n.
+        offset: A fixed number, or "learn" for a parameter that starts at 0.
+        exact_diagonal: Store the diagonal as it is, and leave it out of every loss. UUᵀ is
+            largest on its diagonal, which suits a graph without loops badly.
+        seed: Draws U without touching torch's global generator.
+
+    Attributes:
+        U: (n, r) parameter.
+        offset: Scalar; a parameter if it is learned, else a buffer.
+        diagonal: (n,) buffer, which a solver fills from X; None unless ``exact_diagonal``.
+    """
+
+    diagonal: Tensor | None
+
+    def __init__(
+        self,
+        size: int,
+        rank: int,
+        *,
+        offset: Offset = 0.0,
+        exact_diagonal: bool = False,
+        seed: int | None = None,
+        dtype: torch.dtype | None = None,
+        device: torch.device | str | None = None,
+    ) -> None:
+        super().__init__()
+        size = checks.whole_number(size, "size", 1)
+        rank = checks.rank_for((size, size), rank)
+        self.U = nn.Parameter(torch.empty(size, rank, dtype=dtype, device=device))
+        self._add_offset(*read_offset(offset))
+        self.register_buffer("diagonal", self.U.new_zeros(size) if exact_diagonal else None)
+        self.reset_parameters(seed=seed)
+
+    @classmethod
+    def from_factors(
+        cls,
+        U: Tensor,
+        *,
+        offset: float = 0.0,
+        learn_offset: bool = False,
+        diagonal: Tensor | None = None,
+    ) -> SymmetricReLUNMD:
+        """A model with copies of U (n, r) and, if given, of an exact diagonal (n,)."""
+        U = checked_factor(U, "U")
+        model = cls(*U.shape, device="meta")
+        model.U = nn.Parameter(U)
+        model._add_offset(checks.real_number(offset, "offset"), learn_offset)
+        if diagonal is not None:
+            if diagonal.shape != (len(U),):
+                raise ValueError(
+                    f"diagonal must have shape ({len(U)},), but has {tuple(diagonal.shape)}."
+                )
+            model.diagonal = checked_factor(diagonal[None], "diagonal")[0].to(U)
+        return model
+
+    def forward(self) -> Tensor:
+        """max(0, Θ) with the exact diagonal, if there is one, as a dense (n, n) tensor."""
+        return self.rows(slice(None))
+
+    def rows(self, index: Index | slice) -> Tensor:
+        if self.diagonal is None:
+            return super().rows(index)
+        own = torch.arange(len(self.U), device=self.U.device)[self._as_index(index)][..., None]
+        theta = self._latent_rows(self.U[own[..., 0]])
+        return theta.scatter_(-1, own, self.diagonal[own].to(theta.dtype)).relu_()
+
+    def entries(self, i: Index, j: Index) -> Tensor:
+        fitted = super().entries(i, j)
+        if self.diagonal is None:
+            return fitted
+        row, column = (torch.as_tensor(self._as_index(index)) % len(self.U) for index in (i, j))
+        return torch.where(row == column, self.diagonal[row], fitted)
+
+    def extra_repr(self) -> str:
+        return super().extra_repr() + ("" if self.diagonal is None else ", exact_diagonal=True")
+
+    def _factors(self) -> tuple[Tensor, Tensor]:
+        return self.U, self.U.T
+
+    def _residual_pass(self, target: Target) -> kernels.ResidualPass:
+        return kernels.residual_pass(target, symmetric=True, diagonal=self.diagonal is None)
+
+    def _true_loss(self, target: Target) -> float:
+        loss = super()._true_loss(target)
+        if self.diagonal is None:
+            return loss
+        parts = target.symmetric_parts
+        miss = (self.diagonal.to(target.dtype) / target.scale - parts.diagonal)[parts.diagonal_known]
+        return loss + float(miss.square().sum())
+
+    def _times(self, V: Tensor) -> Tensor:
+        if self.diagonal is None:
+            return super()._times(V)
+        fitted = (self.U.square().sum(1) + self.offset).relu()
+        return super()._times(V) + (self.diagonal - fitted)[:, None] * V
+
+    def _nonzeros(self) -> tuple[Tensor, Tensor]:
+        places, values = super()._nonzeros()
+        if self.diagonal is None:
+            return places, values
+        off, on = places[0] != places[1], self.diagonal.nonzero()[:, 0]
+        return (
+            torch.cat([places[:, off], on.expand(2, -1)], dim=1),
+            torch.cat([values[off], self.diagonal[on]]),
+        )

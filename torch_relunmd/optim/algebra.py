@@ -1,0 +1,40 @@
+"""Small dense linear algebra on thin factors."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..kernels import Factors
+
+
+def inverse_gram(gram: Tensor, ridge: float = 0.0) -> Tensor:
+    """(gram + ridge·I)⁻¹, damped only as far as rounding and lost rank require."""
+    own = gram.diagonal() + ridge
+    own = own.where(own > 0, 1.0)
+    damping = 8 * torch.finfo(gram.dtype).eps
+    while True:
+        damped = gram.diagonal_scatter(own * (1 + damping))
+        cholesky, failed = torch.linalg.cholesky_ex(damped)
+        if not failed:
+            return torch.cholesky_inverse(cholesky)
+        if damping > 1:  # not finite; the caller's check on the loss reports it
+            return torch.full_like(gram, torch.nan)
+        damping *= 32
+
+
+def squared_norm(matrix: Tensor) -> float:
+    return float(matrix.square().sum())
+
+
+def entry_sum(W: Tensor, H: Tensor) -> float:
+    """The sum of the entries of WH."""
+    return float(W.sum(0) @ H.sum(1))
+
+
+def balanced(theta: Factors, rank: int | None = None) -> Factors:
+    """The same Θ, or its best part of a lower ``rank``, with WᵀW = HHᵀ diagonal and falling."""
+    (Q, R), (P, S) = torch.linalg.qr(theta.W), torch.linalg.qr(theta.H.T)
+    U, values, Vh = torch.linalg.svd(R @ S.T, full_matrices=False)
+    root = values[:rank].sqrt()
+    return Factors(Q @ (U[:, :rank] * root), (P @ (Vh[:rank].T * root)).T, theta.offset)

@@ -1,0 +1,71 @@
+"""Exact coordinate descent on the true loss."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..kernels import UNKNOWN, Factors, row_blocks
+from ..target import CompressedRows, Mask
+from .base import Point, Solver
+
+
+class CoordinateDescent(Solver):
+    """Minimise the true loss exactly in each entry of W, then of H (Awari and others).
+
+    The true loss never rises. A step sorts all mn entries 2r times, so it suits small matrices.
+    Arguments are those of ``Solver``.
+    """
+
+    _learns_offset = False
+    _minimises_true_loss = True
+
+    def _advance(self, point: Point) -> Point:
+        W, H, offset = point.theta
+        positives, mask = self._target.positives, self._target.mask
+        if self._free.W:
+            W = _sweep_rows(positives, mask, Factors(W, H, offset), self._l2)
+        if self._free.H:
+            if mask is not None:
+                mask = mask._replace(listed=mask.listed.transposed())
+            H = _sweep_rows(positives.transposed(), mask, Factors(H.T, W.T, offset), self._l2).T
+        trial = self._measure(Factors(W, H, offset))
+        return trial if trial.true_objective <= point.true_objective else point
+
+
+def _sweep_rows(positives: CompressedRows, mask: Mask | None, at: Factors, l2: float) -> Tensor:
+    """W after each of its columns in turn has been set to its best."""
+    W = at.W.clone()
+    for rows, x in row_blocks(positives, mask):
+        known, x = x != UNKNOWN, x.relu()
+        theta = (W[rows] @ at.H).add_(at.offset).mul_(known)
+        for k, h in enumerate(at.H):
+            slopes = h * known
+            move = _best_move(theta, slopes, x, W[rows, k, None], l2)
+            W[rows, k, None] += move
+            theta.addcmul_(move, slopes)
+    return W
+
+
+def _best_move(theta: Tensor, h: Tensor, x: Tensor, w: Tensor, l2: float) -> Tensor:
+    """For each row, the d that minimises ‖x - max(0, θ + dh)‖² + l2·(w + d)², as a column."""
+    breaks, order = torch.where(h != 0, -theta / h, 0.0).sort()
+    # Where it is above zero, an entry adds ad² - 2bd + c to the loss.
+    terms = torch.stack([h * h, h * (x - theta), theta * (theta - 2 * x)])
+    terms, sorted_h = terms.gather(2, order.expand(3, -1, -1)), h.gather(1, order)
+    # Rising entries count after their break, falling ones before. Two sums keep `a` from cancelling.
+    rising = pad((terms * (sorted_h > 0)).cumsum(2), (1, 0))
+    falling = pad((terms * (sorted_h < 0)).flip(2).cumsum(2).flip(2), (0, 1))
+    a, b, c = rising + falling
+    a, b = a + l2, b - l2 * w
+    low, high = pad(breaks, (1, 0), value=-torch.inf), pad(breaks, (0, 1), value=torch.inf)
+    moves = torch.where(a > 0, b / a, 0.0).clamp(low, high)
+    losses = (moves * (a * moves - 2 * b) + c).nan_to_num(nan=torch.inf)
+    move = moves.gather(1, losses.argmin(1, keepdim=True))
+
+    def loss(d: Tensor | float) -> Tensor:
+        return ((theta + d * h).relu_() - x).square_().sum(1, keepdim=True) + l2 * (w + d) ** 2
+
+    # Far from zero the sums above round badly, so check the winner directly.
+    return move.where(loss(move) < loss(0.0), 0.0)

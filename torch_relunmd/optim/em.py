@@ -1,0 +1,122 @@
+"""Expectation-maximisation."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ..kernels import SMALL_MATRIX, UNKNOWN, Factors, Residual, row_blocks
+from ..models import ReLUNMD
+from ..target import Matrix, Target
+from .base import Point
+from .latent import Latent
+from .naive import Naive
+
+
+class EM(Naive):
+    """Treat Z as Gaussian about Θ; take the truncated SVD of its mean given X as Θ (Saul).
+
+    Args:
+        row_variances: One variance for each row instead of one for all. The SVD then weighs each
+            row by its precision.
+    """
+
+    _has_l2 = False
+
+    def __init__(
+        self,
+        model: ReLUNMD,
+        X: Matrix | Target,
+        *,
+        mask: Matrix | None = None,
+        l2: float = 0.0,
+        svd_iterations: int = 1,
+        row_variances: bool = False,
+    ) -> None:
+        super().__init__(model, X, mask=mask, l2=l2, svd_iterations=svd_iterations)
+        self._add_options(row_variances=row_variances)
+
+    def _start(self, theta: Factors) -> Point:
+        target = self._target
+        values, count = target.positives.values, target.known_entries
+        variance = float(values.square().sum()) / count - (float(values.sum()) / count) ** 2
+        self._keep(theta.W.new_full((len(theta.W), 1), variance))
+        return super()._start(theta)
+
+    def _advance(self, point: Point) -> Point:
+        old, sigma = point.theta, self._state["variance"].sqrt()
+        posterior = _Posterior(self._target, old, sigma)
+        # Dividing each row by its σ turns the weighted fit into a plain one.
+        weighted = old._replace(W=old.W / sigma)
+        W, H, offset = self._truncated(Latent.at(posterior, weighted), weighted)
+        if self._free.W and self._free.H:  # keep the factors of one size
+            typical = sigma.mean().sqrt()
+            W, H = W / typical, H * typical
+        new = Factors(W * sigma if self._free.W else old.W, H, offset)
+        self._keep(posterior.expected_misfit(new))
+        return self._measure(new)
+
+    def _keep(self, variance: Tensor) -> None:
+        mean, eps = variance.mean(), torch.finfo(variance.dtype).eps
+        # A row that fits exactly must not take all the weight, nor σ reach zero.
+        variance = variance.clamp(min=mean * eps**0.5) if self._options["row_variances"] else mean
+        self._state["variance"] = variance.clamp(min=eps**2).expand(self._target.shape[0], 1).clone()
+
+
+def censored_moments(g: Tensor) -> tuple[Tensor, Tensor]:
+    """For z ~ N(g, 1) given z ≤ 0: g minus its mean, and its variance."""
+    rho = math.sqrt(2 / math.pi) / torch.special.erfcx(g / math.sqrt(2))
+    # Far out, 1 - (ρ - g)ρ is all rounding; its series in 1/g² takes over.
+    u = g.square().reciprocal()
+    far = g > torch.finfo(g.dtype).eps ** -0.11
+    return rho, torch.where(far, u * (1 - u * (6 - 50 * u)), 1 - (rho - g) * rho)
+
+
+class _Posterior:
+    """A residual pass whose E is (Θ - the mean of Z) / σ."""
+
+    def __init__(self, target: Target, theta: Factors, sigma: Tensor) -> None:
+        self._target, self._theta, self._sigma = target, theta, sigma
+        self._kept = list(self._compute()) if math.prod(target.shape) <= SMALL_MATRIX else None
+
+    def __call__(
+        self,
+        theta: Factors,
+        *,
+        right: Tensor | None = None,
+        left: Tensor | None = None,
+        total: bool = False,
+        leak: float = 1.0,
+    ) -> Residual:
+        (m, n), new_zeros = self._target.shape, self._sigma.new_zeros
+        E_right = new_zeros(m, 0 if right is None else right.shape[1])
+        left_E = new_zeros(0 if left is None else len(left), n)
+        for rows, E, _ in self._kept or self._compute():
+            if right is not None:
+                E_right[rows] = E @ right
+            if left is not None:
+                left_E.addmm_(left[:, rows], E)
+        return Residual(math.nan, math.nan, math.nan, E_right, left_E)
+
+    def expected_misfit(self, new: Factors) -> Tensor:
+        """Each row's mean of (Z - the new Θ)² under this posterior, (m, 1)."""
+        old, sigma = self._theta, self._sigma
+        misfit = torch.empty_like(sigma)
+        for rows, E, variance in self._kept or self._compute():
+            miss = (new.W[rows] @ new.H - old.W[rows] @ old.H).addcmul_(E, sigma[rows])
+            misfit[rows] = miss.square_().mean(1, keepdim=True) + variance * sigma[rows].square()
+        return misfit
+
+    def _compute(self) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """For each block: its rows, E, and each row's mean variance in units of σ²."""
+        W, H, offset = self._theta
+        for rows, x in row_blocks(self._target.positives, self._target.mask):
+            sigma = self._sigma[rows]
+            g = (W[rows] @ H).add_(offset).div_(sigma)
+            rho, variance = censored_moments(g)
+            E = torch.where(x > 0, g - x / sigma, rho * (x == 0))
+            variance = torch.where(x == UNKNOWN, 1.0, variance * (x == 0))
+            yield rows, E, variance.mean(1, keepdim=True)

@@ -1,0 +1,88 @@
+"""The latent matrix Z, known only through its products, and the updates that fit it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from ..kernels import Factors, ResidualPass
+from .algebra import inverse_gram
+from .base import Free
+
+# A subspace iteration converges at a rate set by the first singular value that it leaves out.
+SPARE_VECTORS = 8
+
+
+class Implicit(Protocol):
+    """An m×n matrix A that can be multiplied."""
+
+    def right(self, H: Tensor) -> Tensor:
+        """A @ H.T"""
+
+    def left(self, W: Tensor) -> Tensor:
+        """W.T @ A"""
+
+    def minus(self, W: Tensor, H: Tensor) -> Implicit:
+        """A - WH"""
+
+
+@dataclass(frozen=True)
+class Latent:
+    """WH - αE, where E is the residual at ``theta``.
+
+    With theta's own factors and α = 1 this is Z - offset; a larger α overshoots the projection.
+    """
+
+    sweep: ResidualPass
+    theta: Factors
+    W: Tensor
+    H: Tensor
+    alpha: float = 1.0
+    E_right: Tensor | None = None  # E @ theta.H.T, if an earlier pass has it
+
+    @classmethod
+    def at(
+        cls, sweep: ResidualPass, theta: Factors, alpha: float = 1.0, E_right: Tensor | None = None
+    ) -> Latent:
+        return cls(sweep, theta, theta.W, theta.H, alpha, E_right)
+
+    def right(self, H: Tensor) -> Tensor:
+        E_right = self.E_right if H is self.theta.H else None
+        if E_right is None:
+            E_right = self.sweep(self.theta, right=H.T).right
+        return torch.addmm(E_right, self.W, self.H @ H.T, beta=-self.alpha)
+
+    def left(self, W: Tensor) -> Tensor:
+        left_E = self.sweep(self.theta, left=W.T).left
+        return torch.addmm(left_E, W.T @ self.W, self.H, beta=-self.alpha)
+
+    def minus(self, W: Tensor, H: Tensor) -> Latent:
+        if H is self.H:
+            return replace(self, W=self.W - W)
+        return replace(self, W=torch.cat([self.W, -W], dim=1), H=torch.cat([self.H, H]))
+
+
+def alternate(Z: Implicit, theta: Factors, free: Free, l2: float, momentum: float = 0.0) -> Factors:
+    """Fit W, then H, to one Z by ridge least squares, each moving 1 + ``momentum`` of the way."""
+    W, H, offset = theta
+    # Solving for a correction stays accurate when the misfit is tiny or rank is lost.
+    if free.W:
+        descent = Z.minus(W, H).right(H).sub_(W, alpha=l2)
+        W = torch.addmm(W, descent, inverse_gram(H @ H.T, l2), alpha=1 + momentum)
+    if free.H:
+        descent = Z.minus(W, H).left(W).sub_(H, alpha=l2)
+        H = torch.addmm(H, inverse_gram(W.T @ W, l2), descent, alpha=1 + momentum)
+    return Factors(W, H, offset)
+
+
+def subspace_iteration(Z: Implicit, basis: Tensor, iterations: int) -> tuple[Tensor, Tensor, Tensor]:
+    """U, the singular values and Vᵀ of Z's leading part, from a guess at Vᵀ."""
+    for _ in range(iterations):
+        Q = torch.linalg.qr(Z.right(basis)).Q
+        P, R = torch.linalg.qr(Z.left(Q).T)
+        basis = P.T
+    U, values, Vh = torch.linalg.svd(R.T)
+    return Q @ U, values, Vh @ basis

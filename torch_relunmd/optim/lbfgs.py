@@ -1,0 +1,125 @@
+"""Scaled L-BFGS, the default solver."""
+
+from __future__ import annotations
+
+from functools import partial
+
+from .. import checks
+from ..models import FactorModel, ReLUNMD, SymmetricReLUNMD
+from ..target import Matrix, Target
+from .algebra import balanced
+from .base import Point, Solver
+from .coordinates import Coordinates, Probe
+from .curvature import Curvature
+from .latent import Latent, alternate
+from .schedule import Schedule
+
+_WARM_UP_STEPS = 2
+_RESCALE_EVERY = 4
+_SUFFICIENT_DECREASE = 1e-4
+_LINE_SEARCH_TRIALS = 10
+# A start's latent loss over that of Θ = 0: above the first it is cold, above the second too large.
+_COLD, _OVERSIZED = 0.9, 4.0
+
+
+class ScaledLBFGS(Solver):
+    """L-BFGS whose initial inverse Hessian is (HHᵀ)⁻¹ for W and (WᵀW)⁻¹ for H.
+
+    It lowers the true loss, by way of smoother ones. The search may climb out of a local minimum,
+    but the model always holds the best point so far: a step can leave it unchanged, never worse.
+
+    Args:
+        history_size: How many steps it remembers. Each costs twice the memory of the factors.
+    """
+
+    _models = (ReLUNMD, SymmetricReLUNMD)
+    _minimises_true_loss = True
+
+    def __init__(
+        self,
+        model: FactorModel,
+        X: Matrix | Target,
+        *,
+        mask: Matrix | None = None,
+        l2: float = 0.0,
+        history_size: int = 8,
+    ) -> None:
+        super().__init__(model, X, mask=mask, l2=l2)
+        self._add_options(history_size=checks.whole_number(history_size, "history_size", 1))
+
+    @property
+    def _settled(self) -> bool:
+        return "schedule" not in self._state or Schedule(self._state["schedule"]).is_settled
+
+    def _advance(self, best: Point) -> Point:
+        state = self._state
+        space = Coordinates(self._sweep, best.theta, self._free, self._symmetric)
+        if "schedule" not in state:
+            self._begin(space, best)
+        schedule, curvature = Schedule(state["schedule"]), Curvature(state["curvature"])
+        here = Probe(*state["probe"])
+        if schedule.cycle_is_over:
+            schedule.begin_cycle()
+            curvature.forget()
+            if self._has_two_free_factors:  # so that the l2 term measures Θ's nuclear norm
+                here = space.probe(space.pack(balanced(space.unpack(here.x))), schedule.leak)
+        if here.leak != schedule.leak:
+            here = space.probe(here.x, schedule.leak)
+
+        # Where the factors explain little of X, a term the size of the loss would erase them.
+        explained = max(0.0, self._target.scaled_norm**2 - best.true_loss)
+        l2 = self._l2 + schedule.shrinkage(min(best.true_loss, explained), here.size)
+        had_memory = len(curvature) > 0
+        there = self._descend(space, curvature, here, l2)
+        if there is None:
+            curvature.forget()
+        else:
+            here = there
+        state["probe"] = list(here)
+
+        penalty = self._l2 * (here.size + state["frozen_size"])
+        schedule.record(here.true_loss + penalty, stuck=there is None and not had_memory)
+        if here.true_loss + penalty < best.true_objective:
+            return Point(space.unpack(here.x), here.latent_loss, here.true_loss, penalty)
+        return best
+
+    def _begin(self, space: Coordinates, start: Point) -> None:
+        theta, excess = start.theta, start.latent_loss / self._target.scaled_norm**2
+        if excess > _OVERSIZED and self._free.W and self._free.H:
+            theta = theta.rescaled(excess**-0.5)._replace(offset=theta.offset)
+        if excess > _COLD and not self._symmetric:
+            for _ in range(_WARM_UP_STEPS):
+                theta = alternate(Latent.at(self._sweep, theta), theta, self._free, self._l2)
+        schedule = Schedule.first_state(cold=excess > _COLD)
+        self._state.update(
+            schedule=schedule,
+            curvature=Curvature.empty_state(theta.W, self._options["history_size"]),
+            probe=list(space.probe(space.pack(theta), Schedule(schedule).leak)),
+            frozen_size=space.frozen_size(),
+        )
+
+    def _descend(
+        self, space: Coordinates, curvature: Curvature, here: Probe, l2: float
+    ) -> Probe | None:
+        """A lower point along the L-BFGS direction, by backtracking; None if there is none."""
+        rescale = curvature.pairs_seen < 2 or curvature.pairs_seen % _RESCALE_EVERY == 0
+        if rescale:
+            self._state["scaling"] = space.scaling(space.unpack(here.x), l2)
+        scaled = partial(space.scaled, self._state["scaling"])
+        gradient = space.penalised(here.gradient, here.x, l2)
+        step = curvature.direction(gradient, scaled)
+        slope = 2 * float(step.dot(gradient))
+        for _ in range(_LINE_SEARCH_TRIALS if slope < 0 else 0):
+            there = space.probe(here.x + step, here.leak)
+            rise = there.objective(l2) - here.objective(l2)
+            if rise <= _SUFFICIENT_DECREASE * slope:
+                change = space.penalised(there.gradient - here.gradient, step, l2)
+                curvature.learn(step, change, scaled if rescale else None)
+                return there
+            shorter = min(0.5, max(0.1, -slope / (2 * (rise - slope))))  # the parabola's minimum
+            step, slope = step.mul_(shorter), slope * shorter
+        return None
+
+    @property
+    def _has_two_free_factors(self) -> bool:
+        return self._free.W and self._free.H and not self._symmetric

@@ -1,0 +1,82 @@
+"""A start for graph-like matrices: rows and columns as points on a sphere.
+
+Θ = K·(cos ∠(aᵢ, bⱼ) - τ) is positive only between near points. A very sparse X needs τ close to 1,
+and so factors far larger than X, which descent from small factors reaches slowly or never.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag, normalize
+
+from ..kernels import Factors
+from ..models.base import gaussian
+from ..target import CompressedRows, Target
+
+_SMOOTHING_STEPS = 2
+_SAMPLED_ENTRIES = 1 << 22
+_GRAPH_DENSITY, _GRAPH_SPREAD = 0.02, 0.5
+
+
+def is_graph_like(target: Target) -> bool:
+    """Whether X is very sparse, with rows of like norm and columns of like norm."""
+    (m, n), entries = target.shape, target.positives
+    if target.mask is not None or not 0 < target.nnz <= _GRAPH_DENSITY * m * n:
+        return False
+    squares = entries.values.square()
+    for length, index in (m, entries.rows()), (n, entries.columns):
+        norms = squares.new_zeros(length).index_add_(0, index, squares).sqrt_()
+        if norms.std(correction=0) > _GRAPH_SPREAD * norms.mean():
+            return False
+    return True
+
+
+def sphere_start(
+    target: Target, rank: int, offset: float | None, symmetric: bool, generator: torch.Generator
+) -> Factors:
+    """An ``offset`` of None is learned and carries -Kτ; otherwise one rank-one term does."""
+    dimension = rank if offset is None else rank - 1
+    if dimension < 1 or (symmetric and offset is not None):
+        raise ValueError(
+            'init="sphere" needs offset="learn", or the general model and a rank of at least 2.'
+        )
+    entries = target.positives
+    b = gaussian((target.shape[1], dimension), entries.values, generator)
+    transposed = entries if symmetric else entries.transposed()
+    for _ in range(_SMOOTHING_STEPS):  # moves each point towards its neighbours
+        b = _spread(_product(transposed, _spread(_product(entries, b))))
+    a = b if symmetric else normalize(_product(entries, b))
+    threshold, excess = _threshold(a, b, target.nnz, generator)
+    size = float(entries.values.mean()) / excess if target.nnz else 0.0
+    W, H = a * size**0.5, (b * size**0.5).T
+    if offset is None:
+        return Factors(W, H, -size * threshold)
+    level = -size * threshold - offset
+    root = abs(level) ** 0.5
+    W = torch.cat([W, W.new_full((len(a), 1), root)], dim=1)
+    return Factors(W, torch.cat([H, H.new_full((1, len(b)), root if level > 0 else -root)]), offset)
+
+
+def _product(entries: CompressedRows, V: Tensor) -> Tensor:
+    starts = entries.row_starts[:-1]
+    return embedding_bag(
+        entries.columns.long(), V, starts, mode="sum", per_sample_weights=entries.values
+    )
+
+
+def _spread(points: Tensor) -> Tensor:
+    """Centre, whiten and normalise, so that smoothing does not gather the points in one place."""
+    return normalize(torch.linalg.qr(points - points.mean(0)).Q).contiguous()
+
+
+def _threshold(a: Tensor, b: Tensor, nnz: int, generator: torch.Generator) -> tuple[float, float]:
+    """The τ that makes Θ as sparse as X, and the mean of cos - τ above it, from sampled rows."""
+    rows = torch.randperm(len(a), generator=generator, device="cpu")[: 1 + _SAMPLED_ENTRIES // len(b)]
+    cosines = (a[rows.to(a.device)] @ b.T).flatten()
+    count = min(len(cosines), 1 + nnz * len(rows) // len(a))
+    nearest = cosines.topk(count, sorted=False).values
+    # K is about 1 / (1 - τ), and rounding grows with it.
+    closest = torch.finfo(a.dtype).eps ** 0.5
+    threshold = min(float(nearest.min()), 1 - closest)
+    return threshold, max(float(nearest.mean()) - threshold, closest)

@@ -1,0 +1,99 @@
+"""Where a fit begins. All work in the target's scaled units and draw only from the generator."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..kernels import Factors, ResidualPass
+from ..models.base import gaussian
+from ..target import Target
+from .latent import SPARE_VECTORS, Latent, subspace_iteration
+from .sphere import is_graph_like, sphere_start
+
+_SUBSPACE_ITERATIONS = 4
+_SUBGRADIENT_STEPS = 3
+
+
+class Starts:
+    """The starts for one target, rank and offset; an offset of None is learned."""
+
+    NAMES = ("auto", "random", "svd", "nuclear", "sphere")
+
+    def __init__(
+        self,
+        target: Target,
+        sweep: ResidualPass,
+        rank: int,
+        offset: float | None,
+        symmetric: bool,
+        generator: torch.Generator,
+    ) -> None:
+        self._target, self._sweep, self._rank = target, sweep, rank
+        self._symmetric, self._generator = symmetric, generator
+        (m, n), like = target.shape, target.positives.values
+        self._zero = Factors(like.new_zeros(m, 1), like.new_zeros(1, n), offset or 0.0)
+        self._offset = offset
+
+    def auto(self) -> Factors:
+        """The sphere for a graph that it can serve, else the random start."""
+        serves = self._offset is None or (self._rank > 2 and not self._symmetric)
+        return self.sphere() if serves and is_graph_like(self._target) else self.random()
+
+    def sphere(self) -> Factors:
+        return sphere_start(self._target, self._rank, self._offset, self._symmetric, self._generator)
+
+    def random(self) -> Factors:
+        """The papers' start: Gaussian factors, each of norm √‖X‖."""
+        m, n = self._target.shape
+        empty = not self._target.nnz and self._zero.offset <= 0
+        norm = 0.0 if empty else self._target.scaled_norm**0.5
+
+        def draw(length: int) -> Tensor:
+            factor = self._gaussian(length, self._rank)
+            return factor.mul_(norm / float(factor.square().sum()) ** 0.5)
+
+        W = draw(m)
+        return Factors(W, (W if self._symmetric else draw(n)).T, self._zero.offset)
+
+    def svd(self) -> Factors:
+        """The truncated SVD of X - offset."""
+        return self._truncated(self._zero)
+
+    def nuclear(self) -> Factors:
+        """Subgradient steps on the nuclear norm of Z, then its truncated SVD.
+
+        The subgradient is UVᵀ of the leading 2r triplets, and steps add up before Z is projected,
+        so that Z stays implicit.
+        """
+        theta = self._zero
+        for step in range(1, _SUBGRADIENT_STEPS + 1):
+            U, values, Vh = self._leading(theta, 2 * self._rank)
+            lengths = values.clamp(max=values[self._rank - 1]) / step**0.5
+            W, H = torch.cat([theta.W, -U * lengths], dim=1), torch.cat([theta.H, Vh])
+            if self._symmetric:
+                W, H = torch.cat([W, H.T], dim=1) / 2, torch.cat([H, W.T])
+            theta = Factors(W, H, theta.offset)
+        return self._truncated(theta)
+
+    def _truncated(self, theta: Factors) -> Factors:
+        rank = self._rank
+        if not self._symmetric:
+            U, values, Vh = self._leading(theta, rank)
+            root = values[:rank].sqrt()
+            return Factors(U[:, :rank] * root, root[:, None] * Vh[:rank], theta.offset)
+        # UUᵀ can use only positive eigenvalues, so look further down the spectrum.
+        U, values, Vh = self._leading(theta, 2 * rank)
+        eigenvalues, vectors = torch.linalg.eigh(values[:, None] * (Vh @ U))
+        # A column of exact zeros would never move.
+        root = eigenvalues[-rank:].clamp(min=1e-4 * values[0]).sqrt()
+        U = U @ (vectors[:, -rank:] * root)
+        return Factors(U, U.T, theta.offset)
+
+    def _leading(self, theta: Factors, count: int) -> tuple[Tensor, Tensor, Tensor]:
+        m, n = self._target.shape
+        guess = self._gaussian(min(count + SPARE_VECTORS, m, n), n)
+        return subspace_iteration(Latent.at(self._sweep, theta), guess, _SUBSPACE_ITERATIONS)
+
+    def _gaussian(self, rows: int, columns: int) -> Tensor:
+        return gaussian((rows, columns), self._zero.W, self._generator)

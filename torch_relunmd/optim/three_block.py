@@ -1,0 +1,54 @@
+"""Block coordinate descent with fixed momentum."""
+
+from __future__ import annotations
+
+from .. import checks
+from ..kernels import Factors
+from ..models import ReLUNMD
+from ..target import Matrix, Target
+from .base import Point, Solver
+from .latent import alternate
+from .momentum import Momentum, momentum_in
+
+
+class ThreeBlock(Solver):
+    """BCD with momentum on Z and Θ (Seraghiti, Awari, Vandaele, Porcelli and Gillis).
+
+    Args:
+        beta: The momentum.
+        exact: True follows the paper exactly, and holds two dense m×n matrices. False needs only
+            the memory of the factors, and follows it closely. The default is True up to 2²⁴
+            entries.
+    """
+
+    _learns_offset = False
+
+    def __init__(
+        self,
+        model: ReLUNMD,
+        X: Matrix | Target,
+        *,
+        mask: Matrix | None = None,
+        l2: float = 0.0,
+        beta: float = 0.7,
+        exact: bool | None = None,
+    ) -> None:
+        super().__init__(model, X, mask=mask, l2=l2)
+        self._add_options(beta=checks.real_number(beta, "beta", 0, 1), exact=exact)
+
+    @property
+    def _momentum(self) -> Momentum:
+        return momentum_in(self._state, self._target, self._sweep, self._options["exact"])
+
+    def _start(self, theta: Factors) -> Point:
+        self._momentum.reset(theta)
+        return super()._start(theta)
+
+    def _advance(self, point: Point) -> Point:
+        return self._extrapolated_step(point.theta, self._options["beta"])
+
+    def _extrapolated_step(self, theta: Factors, beta: float, factor_beta: float = 0.0) -> Point:
+        momentum = self._momentum
+        theta = alternate(momentum.latent(theta, beta), theta, self._free, self._l2, factor_beta)
+        momentum.push(theta, beta)
+        return self._measure(theta)

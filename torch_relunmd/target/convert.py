@@ -1,0 +1,150 @@
+"""Turn each kind of matrix that users hold into compressed rows."""
+
+from __future__ import annotations
+
+import sys
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .compressed import CompressedRows
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
+    from scipy.sparse import sparray, spmatrix
+
+Matrix: TypeAlias = "Tensor | NDArray[Any] | sparray | spmatrix"
+
+_BLOCK_ENTRIES = 1 << 20
+_LONGEST_SIDE = 2**31 - 1
+
+
+def _is_scipy_sparse(matrix: object) -> bool:
+    # Whoever holds such a matrix has imported SciPy; nobody else should wait for it.
+    module = sys.modules.get("scipy.sparse")
+    return module is not None and bool(module.issparse(matrix))
+
+
+def is_dense(matrix: Matrix) -> bool:
+    if isinstance(matrix, Tensor):
+        return matrix.layout == torch.strided
+    return isinstance(matrix, np.ndarray)
+
+
+def checked_shape(matrix: Matrix, name: str) -> tuple[int, int]:
+    """The shape of ``matrix``, once it is known to be a real, non-empty matrix."""
+    if isinstance(matrix, Tensor):
+        real, is_complex = not matrix.is_quantized, matrix.is_complex()
+        if matrix.is_meta:
+            raise ValueError(f"{name} is on the meta device and holds no values; load it first.")
+    elif isinstance(matrix, np.ndarray) or _is_scipy_sparse(matrix):
+        real, is_complex = matrix.dtype.kind in "biuf", matrix.dtype.kind == "c"
+    else:
+        raise TypeError(
+            f"{name} must be a torch tensor, a NumPy array or a SciPy sparse matrix, not "
+            f"{type(matrix).__name__}; convert it first, for example with numpy.asarray."
+        )
+    if is_complex:
+        raise TypeError(
+            f"{name} is complex ({matrix.dtype}); pass its magnitude or its real part instead."
+        )
+    if not real:
+        raise TypeError(f"{name} has dtype {matrix.dtype}; convert it to float, integer or bool.")
+    shape = tuple(matrix.shape)
+    if len(shape) != 2:
+        raise ValueError(
+            f"{name} must have 2 dimensions, but has {len(shape)} (shape {shape}); reshape it."
+        )
+    if 0 in shape:
+        raise ValueError(f"{name} is empty (shape {shape}); it needs at least one row and column.")
+    if max(shape) > _LONGEST_SIDE:
+        raise ValueError(f"{name} has shape {shape}; no side may exceed {_LONGEST_SIDE}.")
+    return int(shape[0]), int(shape[1])
+
+
+def rounding_unit(matrix: Matrix) -> float:
+    """The relative precision of the matrix's dtype; 0 for integers."""
+    if isinstance(matrix, Tensor):
+        return torch.finfo(matrix.dtype).eps if matrix.is_floating_point() else 0.0
+    return float(np.finfo(matrix.dtype).eps) if matrix.dtype.kind == "f" else 0.0
+
+
+def nonzeros(matrix: Matrix, dtype: torch.dtype) -> CompressedRows:
+    """The nonzero entries, NaN included. They may share memory with a sparse tensor.
+
+    Values come as ``dtype``, or as float64 if they were, since those may overflow until scaled.
+    """
+    shape = int(matrix.shape[0]), int(matrix.shape[1])
+    if is_dense(matrix):
+        return _from_dense(matrix, shape, dtype)
+    if isinstance(matrix, Tensor):
+        entries = _from_sparse_tensor(matrix.detach(), shape, dtype)
+    else:
+        entries = _from_scipy(matrix, shape, dtype)
+    if torch.count_nonzero(entries.values) == len(entries.values):
+        return entries
+    return entries.select(entries.values != 0)
+
+
+def _as_float(values: Tensor | NDArray[Any], dtype: torch.dtype) -> Tensor:
+    if isinstance(values, Tensor):
+        return values.detach().to(torch.float64 if values.dtype == torch.float64 else dtype)
+    wide = dtype == torch.float64 or (values.dtype.kind == "f" and values.dtype.itemsize > 4)
+    return torch.from_numpy(np.array(values, dtype=np.float64 if wide else np.float32, order="C"))
+
+
+def _from_dense(matrix: Any, shape: tuple[int, int], dtype: torch.dtype) -> CompressedRows:
+    height = max(1, _BLOCK_ENTRIES // shape[1])
+    counts, columns, values = [], [], []
+    for first in range(0, shape[0], height):
+        block = _as_float(matrix[first : first + height], dtype)
+        row, column = block.nonzero(as_tuple=True)
+        counts.append(torch.bincount(row, minlength=len(block)))
+        columns.append(column.int())
+        values.append(block[row, column])
+    row_starts = torch.nn.functional.pad(torch.cat(counts).cumsum(0), (1, 0))
+    return CompressedRows(shape, row_starts, torch.cat(columns), torch.cat(values))
+
+
+def _check_bounds(index: Tensor | NDArray[Any], size: int) -> None:
+    if len(index) and not 0 <= index.min() <= index.max() < size:
+        raise ValueError("The sparse matrix is corrupt: an index lies outside it. Build it again.")
+
+
+def _from_sparse_tensor(
+    matrix: Tensor, shape: tuple[int, int], dtype: torch.dtype
+) -> CompressedRows:
+    coo = matrix.to_sparse_coo()
+    # Rebuilt, because conversion marks the result as coalesced whatever a CSR tensor held.
+    index, values = coo._indices(), coo._values()
+    if len(index) == 0:
+        return _from_dense(coo.to_dense(), shape, dtype)
+    if len(index) == 1:  # a hybrid tensor: some rows, each dense
+        every_column = torch.arange(shape[1], device=index.device)
+        index, values = torch.cartesian_prod(index[0], every_column).T, values.flatten()
+    for side, along in zip(shape, index, strict=True):
+        _check_bounds(along, side)
+    coo = torch.sparse_coo_tensor(
+        index, values, shape, device=values.device, check_invariants=False
+    ).coalesce()
+    rows, columns = coo.indices()
+    return CompressedRows.from_sorted(shape, rows, columns, _as_float(coo.values(), dtype))
+
+
+def _from_scipy(matrix: Any, shape: tuple[int, int], dtype: torch.dtype) -> CompressedRows:
+    csr = matrix.tocsr()
+    # A new wrapper, because SciPy caches the answer to the next question.
+    csr = type(csr)((csr.data, csr.indices, csr.indptr), shape=shape)
+    _check_bounds(csr.indices, shape[1])
+    _check_bounds(np.diff(csr.indptr), len(csr.indices) + 1)
+    if not csr.has_canonical_format:
+        csr = csr.copy()
+        csr.sum_duplicates()
+    return CompressedRows(
+        shape,
+        torch.from_numpy(csr.indptr.astype(np.int64)),
+        torch.from_numpy(csr.indices.astype(np.int32)),
+        _as_float(csr.data, dtype),
+    )

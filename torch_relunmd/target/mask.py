@@ -1,0 +1,58 @@
+"""Masks, kept as a list of whichever kind of entry is rarer: known or unknown."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .compressed import CompressedRows
+from .convert import Matrix, checked_shape, is_dense, nonzeros
+
+
+class Mask(NamedTuple):
+    listed: CompressedRows
+    lists_known: bool
+
+    def knows(self, entries: CompressedRows) -> Tensor:
+        """For each of ``entries``, whether it is known."""
+        return entries.shared_with(self.listed) == self.lists_known
+
+
+def read_mask(X: Matrix, mask: Matrix | None, device: torch.device) -> Mask | None:
+    """The mask of ``X``, counting a NumPy masked array's own; None if every entry is known."""
+    if isinstance(X, np.ma.MaskedArray) and np.ma.is_masked(X):
+        if mask is not None:
+            raise ValueError(
+                "X is a masked array and mask= is given too; pass X.data and one combined mask."
+            )
+        mask = ~np.ma.getmaskarray(X)
+    if mask is None:
+        return None
+    m, n = checked_shape(mask, "mask")
+    if (m, n) != tuple(X.shape):
+        raise ValueError(f"mask has shape {(m, n)}, but X has {tuple(X.shape)}; they must match.")
+    lists_known = not is_dense(mask) or _mostly_zero(mask)
+    listed = nonzeros(mask if lists_known else _complement(mask), torch.float32).to(device)
+    wrong = (listed.values != 1).nonzero()
+    if len(wrong):
+        raise ValueError(
+            "mask must hold only True and False (or 1 and 0), but has another value at "
+            f"{listed.position(int(wrong[0]))}; weights are not supported."
+        )
+    if len(listed.values) == 0:
+        if lists_known:
+            raise ValueError("mask marks every entry as unknown; True must mark the known ones.")
+        return None
+    return Mask(listed, lists_known)
+
+
+def _mostly_zero(mask: Any) -> bool:
+    return 2 * int((mask == 0).sum()) > int(mask.shape[0] * mask.shape[1])
+
+
+def _complement(mask: Any) -> Any:
+    # 1 - mask keeps a stray weight visible to the caller's check, where `mask == 0` would not.
+    return ~mask if mask.dtype in (torch.bool, np.dtype(bool)) else 1 - mask

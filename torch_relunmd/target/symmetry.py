@@ -1,0 +1,64 @@
+"""Check that a matrix is symmetric, and split it into its upper triangle and its diagonal."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .compressed import CompressedRows
+from .mask import Mask
+
+# Of the largest entry: what a float32 product such as A @ A.T can leave behind.
+_ROUNDING_NOISE = 1e-5
+
+
+class SymmetricParts(NamedTuple):
+    upper: CompressedRows
+    upper_mask: Mask | None
+    diagonal: Tensor
+    diagonal_known: Tensor
+
+
+def split_symmetric(
+    positives: CompressedRows, mask: Mask | None, scale: float, input_eps: float
+) -> SymmetricParts:
+    """Split the mean of X and Xᵀ. ``input_eps`` is the precision in which X was given."""
+    m, n = positives.shape
+    if m != n:
+        raise ValueError(f"A symmetric model needs a square X, but its shape is {(m, n)}.")
+    known = torch.ones(n, dtype=torch.bool, device=positives.values.device)
+    if mask is not None:
+        listed, difference, on_diagonal = _fold(mask.listed)
+        if difference.any():
+            place = listed.position(int(difference.argmax()))
+            raise ValueError(
+                f"A symmetric model needs a symmetric mask, but it differs from its transpose at "
+                f"{place}; pass mask & mask.T."
+            )
+        mask, known = Mask(listed, mask.lists_known), (on_diagonal != 0) == mask.lists_known
+    upper, difference, diagonal = _fold(positives)
+    if len(difference):
+        worst = int(difference.argmax())
+        if difference[worst] > max(_ROUNDING_NOISE, 2 * input_eps) * positives.values.max():
+            raise ValueError(
+                "A symmetric model needs a symmetric X, but the largest difference from its "
+                f"transpose is {float(difference[worst]) * scale:.6g}, at {upper.position(worst)}; "
+                "pass (X + X.T) / 2, or use the general model."
+            )
+    return SymmetricParts(upper, mask, diagonal, known)
+
+
+def _fold(entries: CompressedRows) -> tuple[CompressedRows, Tensor, Tensor]:
+    """Above the diagonal, (A + Aᵀ)/2 and |A - Aᵀ|; and the diagonal."""
+    n = entries.shape[0]
+    rows, columns, values = entries.rows(), entries.columns.long(), entries.values
+    off = rows != columns
+    diagonal = values.new_zeros(n).index_put_((rows[~off],), values[~off])
+    rows, columns, values = rows[off], columns[off], values[off]
+    folded = torch.minimum(rows, columns) * n + torch.maximum(rows, columns)
+    places, pair = folded.unique(return_inverse=True)
+    sides = values.new_zeros(2, len(places)).index_put_(((rows > columns).long(), pair), values)
+    mean = CompressedRows.from_sorted(entries.shape, places // n, places % n, sides.mean(0))
+    return mean, (sides[0] - sides[1]).abs(), diagonal

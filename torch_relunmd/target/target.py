@@ -1,0 +1,147 @@
+"""The matrix to fit, checked and scaled once."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .compressed import CompressedRows
+from .convert import Matrix, checked_shape, nonzeros, rounding_unit
+from .mask import read_mask
+from .symmetry import SymmetricParts, split_symmetric
+
+WORKING_DTYPES = (torch.float32, torch.float64)
+
+# Negative entries of WH can be far larger than the entries of X, and must still be finite.
+_HEADROOM = 2.0**16
+
+
+class Target:
+    """A non-negative matrix and its mask, checked once and ready for many passes.
+
+    Everything that takes ``X`` also takes a ``Target``; make one to skip the checks in a loop.
+    It holds a copy of the nonzero entries, so later changes to ``X`` do not reach it.
+    Its public attributes are ``shape``, ``nnz``, ``dtype`` and ``device``.
+
+    Args:
+        X: (m, n) tensor (dense or sparse), NumPy array or SciPy sparse matrix.
+        mask: (m, n), of the same kinds; False marks an entry as unknown.
+        dtype: float32 or float64. The default is float32 unless ``X`` is a float64 tensor.
+        device: The default is that of ``X``.
+    """
+
+    def __init__(
+        self,
+        X: Matrix,
+        *,
+        mask: Matrix | None = None,
+        dtype: torch.dtype | None = None,
+        device: torch.device | str | None = None,
+    ) -> None:
+        self.shape = checked_shape(X, "X")
+        self.dtype = _working_dtype(X, dtype)
+        entries = nonzeros(X, self.dtype)
+        if device is not None:
+            entries = entries.to(torch.device(device))
+        self.device = entries.values.device
+        self.mask = read_mask(X, mask, self.device)
+        if self.mask is not None:
+            entries = entries.select(self.mask.knows(entries))
+        # Solvers see X / scale. A power of four makes that exact, for the factors too.
+        self.scale = _power_of_four(_checked_maximum(entries, self.dtype))
+        self.positives = entries._replace(values=(entries.values / self.scale).to(self.dtype))
+        self.nnz = len(entries.values)
+        # With a norm of 1, errors against an all-zero matrix are absolute rather than 0/0.
+        self.scaled_norm = _norm(self.positives.values) or 1.0
+        self._input_eps = rounding_unit(X)
+
+    @cached_property
+    def symmetric_parts(self) -> SymmetricParts:
+        """Raises ValueError unless X and its mask are symmetric."""
+        return split_symmetric(self.positives, self.mask, self.scale, self._input_eps)
+
+    @property
+    def known_entries(self) -> int:
+        listed = 0 if self.mask is None else len(self.mask.listed.values)
+        return listed if self.mask and self.mask.lists_known else math.prod(self.shape) - listed
+
+    def relative_error(self, scaled_loss: float) -> float:
+        return math.sqrt(scaled_loss) / self.scaled_norm
+
+    def __repr__(self) -> str:
+        return f"Target(shape={self.shape}, nnz={self.nnz}, dtype={self.dtype})"
+
+
+def as_target(
+    X: Matrix | Target,
+    mask: Matrix | None = None,
+    dtype: torch.dtype | None = None,
+    device: torch.device | str | None = None,
+) -> Target:
+    """``X`` as a Target; one that already is must have the dtype and device asked for."""
+    if not isinstance(X, Target):
+        return Target(X, mask=mask, dtype=dtype, device=device)
+    if mask is not None:
+        raise ValueError("X is a Target, which holds its own mask; pass mask= to Target instead.")
+    wanted = dtype or X.dtype, X.device if device is None else torch.empty(0, device=device).device
+    if wanted != (X.dtype, X.device):
+        raise ValueError(
+            f"X is a Target in {X.dtype} on {X.device}, but {wanted[0]} on {wanted[1]} is needed; "
+            "pass that dtype= and device= to Target."
+        )
+    return X
+
+
+def _working_dtype(X: Matrix, dtype: torch.dtype | None) -> torch.dtype:
+    if dtype is None:
+        return torch.float64 if X.dtype == torch.float64 else torch.float32
+    if dtype not in WORKING_DTYPES:
+        raise TypeError(
+            f"Fits run in torch.float32 or torch.float64, not {dtype!r}; for half precision, fit "
+            "in float32 and then save with half=True."
+        )
+    return dtype
+
+
+def _checked_maximum(entries: CompressedRows, dtype: torch.dtype) -> float:
+    values = entries.values
+    if len(values) == 0:
+        return 1.0
+    least, most = (float(bound) for bound in torch.aminmax(values))
+    if not math.isfinite(least + most):
+        advice = "replace them, or mark them as unknown with mask="
+        _refuse(entries, ~values.isfinite(), "NaN or infinite", advice)
+    if least < 0:
+        advice = "max(0, WH) is never negative, so clamp or shift X, or mask them"
+        _refuse(entries, values < 0, "negative", advice)
+    limits = torch.finfo(dtype)
+    low, high = limits.tiny * _HEADROOM, limits.max / _HEADROOM
+    if not low <= most <= high:
+        way_out = "rescale X" + (", or pass dtype=torch.float64" if dtype == torch.float32 else "")
+        raise ValueError(
+            f"The largest entry of X is {most:.3g}, but a fit in {dtype} needs it between "
+            f"{low:.1g} and {high:.1g}; {way_out}."
+        )
+    return most
+
+
+def _refuse(entries: CompressedRows, wrong: Tensor, kind: str, advice: str) -> None:
+    places = wrong.nonzero()
+    if len(places):
+        first = int(places[0])
+        raise ValueError(
+            f"X has {kind} entries ({len(places)} in all), first {float(entries.values[first]):g} "
+            f"at {entries.position(first)}; {advice}."
+        )
+
+
+def _power_of_four(value: float) -> float:
+    return 4.0 ** (math.frexp(value)[1] // 2)
+
+
+def _norm(values: Tensor) -> float:
+    # In pieces, because one float32 sum over millions of entries drifts.
+    return math.sqrt(sum(float(piece.square().sum()) for piece in values.split(1 << 18)))
