@@ -23,6 +23,7 @@ _GAIN_PER_WORK = 0.025 / 1e11
 _LEAST_GAIN, _MOST_GAIN = 0.005, 0.15
 _GAIN_WITH_BUDGET = 1e-6
 _STEP_OVERHEAD = 4e7
+_CHEAP = 1e11
 
 # An error within this many roundings of Θ's entries cannot be told from zero.
 _AT_ROUNDING, _NEAR_ROUNDING = 1.0, 30.0
@@ -88,7 +89,10 @@ class Stopping:
 
     def _stalled(self, step: int, error: float) -> bool:
         limits, now = self._limits, self._levels[-1]
-        gain = self._levels[step // 3] - now
+        work = self._work_per_step * step
+        # A few fruitless cycles are no proof; be patient where that is cheap or was asked for.
+        patient = limits.stall is None and not limits.give_up and (limits.has_budget or work < _CHEAP)
+        gain = self._levels[step // (10 if patient else 3)] - now
         if limits.give_up and error - 3 * gain > limits.tol:
             return True
         if limits.stall is not None:
@@ -96,7 +100,7 @@ class Stopping:
         elif limits.has_budget:
             needed = _GAIN_WITH_BUDGET
         else:
-            needed = min(max(_GAIN_PER_WORK * self._work_per_step * step, _LEAST_GAIN), _MOST_GAIN)
+            needed = min(max(_GAIN_PER_WORK * work, _LEAST_GAIN), _MOST_GAIN)
         return gain < needed * now
 
     def _within(self, roundings: float, theta: Factors, error: float) -> bool:

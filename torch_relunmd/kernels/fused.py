@@ -29,6 +29,7 @@ class FusedPass:
         left: Tensor | None = None,
         total: bool = False,
         leak: float = 1.0,
+        pattern: bool = False,
     ) -> Residual:
         W, H, offset = theta
         (m, n), rank = self._positives.shape, W.shape[1]
@@ -38,7 +39,7 @@ class FusedPass:
         self._check(operands, ((m, rank), (rank, n), (n, right_width), (left_height, m)))
         E_right, left_E = W.new_empty(m, right_width), W.new_empty(n, left_height)
         job = native.Pass(
-            *map(native.view, operands), E_right.data_ptr(), left_E.data_ptr(), offset, leak
+            *map(native.view, operands), E_right.data_ptr(), left_E.data_ptr(), pattern, offset, leak
         )
         self._library.call("nmd_residual_pass", W.dtype, self._entries, job)
         return Residual(job.latent_loss, job.true_loss, job.total, E_right, left_E.T)

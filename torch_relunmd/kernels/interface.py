@@ -49,6 +49,7 @@ class ResidualPass(Protocol):
         left: Tensor | None = None,
         total: bool = False,
         leak: float = 1.0,
+        pattern: bool = False,
     ) -> Residual:
         """Sweep the matrix once.
 
@@ -59,4 +60,5 @@ class ResidualPass(Protocol):
             total: Whether to sum E.
             leak: The weight of E where X > 0 > Θ. Twice E is then the gradient in Θ of
                 leak · latent loss + (1 - leak) · true loss.
+            pattern: Use 1 for every nonzero of E in the products and the total.
         """

@@ -46,6 +46,7 @@ class Pass(Structure):
     _fields_ = (
         *((name, View) for name in ("W", "H", "right", "left")),
         *((name, c_void_p) for name in ("E_right", "left_E")),
+        ("pattern", c_int64),
         *((name, c_double) for name in ("offset", "leak", "latent_loss", "true_loss", "total")),
     )
 

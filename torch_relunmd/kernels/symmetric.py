@@ -24,16 +24,19 @@ class SymmetricPass:
         left: Tensor | None = None,
         total: bool = False,
         leak: float = 1.0,
+        pattern: bool = False,
     ) -> Residual:
         # left @ E = (E @ left.T).T, so one product serves both.
         wanted = [operand for operand in (right, None if left is None else left.T) if operand is not None]
         V = torch.cat(wanted, dim=1) if len(wanted) > 1 else next(iter(wanted), None)
-        half = self._upper(theta, right=V, left=None if V is None else V.T, total=total, leak=leak)
+        half = self._upper(theta, right=V, left=None if V is None else V.T, total=total, leak=leak, pattern=pattern)
         x = self._diagonal
         on_diagonal = (theta.W * theta.H.T).sum(1).add_(theta.offset)
         true = (on_diagonal.relu() - x) * self._counts
         latent = torch.where(x > 0, on_diagonal - x, true) * self._counts
         D = latent.where(on_diagonal > 0, latent * leak)
+        if pattern:
+            D.ne_(0)
         sums = torch.stack([latent.dot(latent), true.dot(true), D.sum()]).tolist()
         product = half.right
         if V is not None:

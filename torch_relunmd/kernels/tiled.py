@@ -29,6 +29,7 @@ class TiledPass:
         left: Tensor | None = None,
         total: bool = False,
         leak: float = 1.0,
+        pattern: bool = False,
     ) -> Residual:
         W, H, offset = theta
         m, n = self._tiling.shape
@@ -47,6 +48,8 @@ class TiledPass:
             if self._upper and columns.start < rows.stop:
                 tile.triu_(rows.start - columns.start + 1)
             sums = self._to_residual(flat, number, leak)
+            if pattern:
+                flat.ne_(0)
             tile_sums.append(torch.stack([*sums, flat.sum()] if total else sums))
             if right is not None:
                 E_right[rows].addmm_(tile, right[columns])

@@ -128,7 +128,7 @@ class FactorModel(nn.Module):
         *,
         mask: Matrix | None = None,
         l2: float = 0.0,
-        tol: float = 1e-6,
+        tol: float = 1e-5,
         max_iter: int | None = None,
         max_time: float | None = None,
     ) -> Tensor:

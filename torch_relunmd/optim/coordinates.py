@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from ..kernels import Factors, ResidualPass
-from .algebra import inverse_gram, squared_norm
+from .algebra import squared_norm
 from .base import Free
-
-_DAMPING = 1e-4
+from .scaling import own_blocks, shared_block, times_own_blocks
 
 
 class Probe(NamedTuple):
@@ -92,25 +91,36 @@ class Coordinates:
         frozen_H = not (self._free.H or self._symmetric)
         return (0.0 if self._free.W else squared_norm(W)) + (squared_norm(H) if frozen_H else 0.0)
 
-    def scaling(self, theta: Factors, l2: float) -> list[Tensor]:
-        """(HHᵀ + l2)⁻¹ and (WᵀW + l2)⁻¹: the inverse Hessian's blocks if no entry were clipped."""
-        blocks = []
-        for free, other in (self._free.W, theta.H.T), (self._free.H, theta.W):
-            if free:
-                gram = (other.T @ other).mul_(2 if self._symmetric else 1)
-                blocks.append(inverse_gram(gram, l2 + _DAMPING * float(gram.trace()) / self._rank))
-        return blocks
+    def shared_scaling(self, x: Tensor, l2: float) -> list[Tensor]:
+        W, H, _ = self.unpack(x)
+        sides = (self._free.W, H.T), (self._free.H, W)
+        return [shared_block(other, l2) for free, other in sides if free]
+
+    @property
+    def own_scaling_size(self) -> int:
+        return self._factor_size * self._rank
+
+    def own_scaling(self, x: Tensor, l2: float, clipped_weight: float) -> list[Tensor]:
+        sides = self._free.W, self._free.H
+        return [own_blocks(self._sweep, self.unpack(x), sides, l2, clipped_weight)]
 
     def scaled(self, scaling: list[Tensor], vector: Tensor) -> Tensor:
+        """``vector`` times the inverse Hessian blocks from either kind of scaling."""
         result = torch.empty_like(vector)
-        (W, Ht), (result_W, result_Ht) = self._blocks(vector), self._blocks(result)
-        if self._free.W:
-            torch.mm(W, scaling[0], out=result_W)
-        if self._free.H:
-            torch.mm(Ht, scaling[-1], out=result_Ht)
+        if scaling and scaling[0].ndim == 3:
+            self._rows(result).copy_(times_own_blocks(scaling[0], self._rows(vector)))
+        else:
+            (W, Ht), (result_W, result_Ht) = self._blocks(vector), self._blocks(result)
+            if self._free.W:
+                torch.mm(W, scaling[0], out=result_W)
+            if self._free.H:
+                torch.mm(Ht, scaling[-1], out=result_Ht)
         if self._free.offset:
             result[-1] = vector[-1] / self._entries
         return result
+
+    def _rows(self, x: Tensor) -> Tensor:
+        return x.as_strided((self._W_rows + self._H_columns, self._rank), (self._rank, 1))
 
     def _blocks(self, x: Tensor) -> tuple[Tensor, Tensor]:
         # One call each, where slicing and reshaping take two; that counts on small matrices.

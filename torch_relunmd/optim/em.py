@@ -90,6 +90,7 @@ class _Posterior:
         left: Tensor | None = None,
         total: bool = False,
         leak: float = 1.0,
+        pattern: bool = False,
     ) -> Residual:
         (m, n), new_zeros = self._target.shape, self._sigma.new_zeros
         E_right = new_zeros(m, 0 if right is None else right.shape[1])

@@ -16,6 +16,8 @@ from .schedule import Schedule
 
 _WARM_UP_STEPS = 2
 _RESCALE_EVERY = 4
+# A block for each row halves the steps, but costs r times the factors in memory and traffic.
+_OWN_BLOCKS_AFTER, _OWN_BLOCKS_EVERY, _OWN_BLOCKS_ENTRIES = 16, 40, 1 << 22
 _SUFFICIENT_DECREASE = 1e-4
 _LINE_SEARCH_TRIALS = 10
 # A start's latent loss over that of Θ = 0: above the first it is cold, above the second too large.
@@ -24,6 +26,8 @@ _COLD, _OVERSIZED = 0.9, 4.0
 
 class ScaledLBFGS(Solver):
     """L-BFGS whose initial inverse Hessian is (HHᵀ)⁻¹ for W and (WᵀW)⁻¹ for H.
+
+    On small problems each row of W and column of H soon gets an inverse Hessian of its own.
 
     It lowers the true loss, by way of smoother ones. The search may climb out of a local minimum,
     but the model always holds the best point so far: a step can leave it unchanged, never worse.
@@ -102,9 +106,7 @@ class ScaledLBFGS(Solver):
         self, space: Coordinates, curvature: Curvature, here: Probe, l2: float
     ) -> Probe | None:
         """A lower point along the L-BFGS direction, by backtracking; None if there is none."""
-        rescale = curvature.pairs_seen < 2 or curvature.pairs_seen % _RESCALE_EVERY == 0
-        if rescale:
-            self._state["scaling"] = space.scaling(space.unpack(here.x), l2)
+        rescale = self._update_scaling(space, curvature, here, l2)
         scaled = partial(space.scaled, self._state["scaling"])
         gradient = space.penalised(here.gradient, here.x, l2)
         step = curvature.direction(gradient, scaled)
@@ -119,6 +121,23 @@ class ScaledLBFGS(Solver):
             shorter = min(0.5, max(0.1, -slope / (2 * (rise - slope))))  # the parabola's minimum
             step, slope = step.mul_(shorter), slope * shorter
         return None
+
+    def _update_scaling(
+        self, space: Coordinates, curvature: Curvature, here: Probe, l2: float
+    ) -> bool:
+        """Renew the initial inverse Hessian when it is due, and say whether to refit its size."""
+        state, pairs = self._state, curvature.pairs_seen
+        due = pairs < 2 or pairs % _RESCALE_EVERY == 0
+        age = state["schedule"]["steps"] - _OWN_BLOCKS_AFTER
+        if age < 0 or not 0 < space.own_scaling_size <= _OWN_BLOCKS_ENTRIES:
+            if due:
+                state["scaling"] = space.shared_scaling(here.x, l2)
+        elif age % _OWN_BLOCKS_EVERY == 0 or not pairs:
+            # The nearer the fit, the shorter the steps, and the fewer clipped entries come up.
+            error = self._target.relative_error(here.true_loss)
+            state["scaling"] = space.own_scaling(here.x, l2, min(max(0.2 * error**0.5, 1e-4), 0.1))
+            return True
+        return due
 
     @property
     def _has_two_free_factors(self) -> bool:

@@ -37,6 +37,7 @@ typedef struct {
     View W, H, right, left;
     void *E_right; /* m × right.columns, contiguous */
     void *left_E;  /* its transpose: n × left.rows, contiguous */
+    int64_t pattern; /* whether to use 1 for every nonzero of E */
     double offset, leak;
     double latent_loss, true_loss, total; /* results */
 } Pass;

@@ -12,4 +12,6 @@
 #undef lanes
 #undef LANES
 #undef AT
+#undef condition
+#undef AT_MOST
 #undef KEEP

@@ -22,9 +22,10 @@ INLINE int NAME(spread)(REAL *x, const Rows *rows, int64_t *cursors, int64_t row
 }
 
 INLINE int NAME(all_negative)(const REAL *theta, int64_t width) {
-    lanes negative = ~(lanes){0};
-    for (int64_t j = 0; j < width; j += LANES) negative &= (lanes)(AT(theta + j) <= 0);
-    return !NAME(nonzero_bits)(KEEP(~negative, (vector){0} + 1));
+    const vector zero = {0};
+    condition negative = AT_MOST(zero, zero);
+    for (int64_t j = 0; j < width; j += LANES) negative &= AT_MOST(AT(theta + j), zero);
+    return !NAME(nonzero_bits)(KEEP(~negative, zero + 1));
 }
 
 /* Turn Θ into E in place, list its nonzeros and add up the losses. Returns how many there are. */
@@ -35,6 +36,8 @@ FUNCTION int64_t NAME(to_residual)(NAME(Tile) *tile, const Sweep *sweep, int64_t
     const REAL background = entries->lists_known ? UNKNOWN : 0;
     const int64_t padded = round_up(width, LANES), end = first + width;
     REAL *x = tile->x;
+    const int pattern = sweep->pass->pattern != 0;
+    const vector zero = {0};
     vector latent = {0}, true_loss = {0}, total = {0};
     int64_t active_in_tile = 0;
     for (int64_t i = 0; i < height; i++) {
@@ -55,10 +58,11 @@ FUNCTION int64_t NAME(to_residual)(NAME(Tile) *tile, const Sweep *sweep, int64_t
         for (int64_t j = 0; j < padded; j += LANES) {
             vector theta = AT(E + j), known = AT(x + j);
             AT(x + j) = (vector){0} + background;
-            lanes below = (lanes)(theta <= 0);
-            vector miss = KEEP(known >= 0, KEEP(~below, theta) - known);
-            vector stuck = KEEP(below & (lanes)(known > 0), theta - known);
+            condition below = AT_MOST(theta, zero), counts = AT_MOST(zero, known);
+            vector miss = KEEP(counts, KEEP(~below, theta) - known);
+            vector stuck = KEEP(below & ~AT_MOST(known, zero), theta - known);
             vector live = KEEP(~below, miss), full = live + stuck, e = live + leak * stuck;
+            if (pattern) e = KEEP(~(AT_MOST(e, zero) & AT_MOST(zero, e)), zero + 1);
             true_loss += miss * miss;
             latent += full * full;
             total += e;

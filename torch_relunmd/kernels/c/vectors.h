@@ -8,7 +8,21 @@ typedef WHOLE NAME(lanes) __attribute__((vector_size(BYTES)));
 #define lanes NAME(lanes)
 #define LANES ((int64_t)(BYTES / sizeof(REAL)))
 #define AT(pointer) (*(vector *)(pointer))
-#define KEEP(condition, value) ((vector)((lanes)(condition) & (lanes)(value)))
+
+/* A condition holds in some lanes; KEEP zeroes the others. NaN is never AT_MOST anything. */
+#if BYTES == 64
+#define condition __mmask16
+#define AT_MOST(a, b)                                                                   \
+    (condition)(sizeof(REAL) == 4 ? _mm512_cmp_ps_mask((__m512)(a), (__m512)(b), _CMP_LE_OQ) \
+                                  : _mm512_cmp_pd_mask((__m512d)(a), (__m512d)(b), _CMP_LE_OQ))
+#define KEEP(where, value)                                                              \
+    (sizeof(REAL) == 4 ? (vector)_mm512_maskz_mov_ps((__mmask16)(where), (__m512)(value)) \
+                       : (vector)_mm512_maskz_mov_pd((__mmask8)(where), (__m512d)(value)))
+#else
+#define condition lanes
+#define AT_MOST(a, b) ((lanes)((a) <= (b)))
+#define KEEP(where, value) ((vector)((where) & (lanes)(value)))
+#endif
 
 /* One bit for each lane that is not zero. */
 INLINE unsigned NAME(nonzero_bits)(vector v) {
