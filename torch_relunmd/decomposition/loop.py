@@ -29,7 +29,9 @@ def run(solver: Solver, start: Factors, limits: Limits, progress: bool | None) -
                 history.append(Record(len(history), limits.seconds(), error))
                 best_error = target.relative_error(best.true_loss)
                 show(len(history) - 1, best_error)
-                reason = stopping.check(best.theta, best_error, best.true_objective, solver._settled)
+                reason = stopping.check(
+                    best.theta, best_error, best.true_objective, solver._settled
+                )
                 if reason:
                     break
                 point = solver._iterate()

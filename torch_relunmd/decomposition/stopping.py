@@ -70,7 +70,9 @@ class Stopping:
         self._work_per_step = math.prod(target.shape) * (rank + 8) + _STEP_OVERHEAD
         self._levels: list[float] = []
 
-    def check(self, best: Factors, error: float, objective: float, settled: bool) -> StopReason | None:
+    def check(
+        self, best: Factors, error: float, objective: float, settled: bool
+    ) -> StopReason | None:
         """Call once for the start and once after each step, with the best point so far."""
         limits, step = self._limits, len(self._levels)
         self._levels.append(self._target.relative_error(objective))
@@ -91,7 +93,9 @@ class Stopping:
         limits, now = self._limits, self._levels[-1]
         work = self._work_per_step * step
         # A few fruitless cycles are no proof; be patient where that is cheap or was asked for.
-        patient = limits.stall is None and not limits.give_up and (limits.has_budget or work < _CHEAP)
+        patient = (
+            limits.stall is None and not limits.give_up and (limits.has_budget or work < _CHEAP)
+        )
         gain = self._levels[step // (10 if patient else 3)] - now
         if limits.give_up and error - 3 * gain > limits.tol:
             return True

@@ -39,7 +39,12 @@ class FusedPass:
         self._check(operands, ((m, rank), (rank, n), (n, right_width), (left_height, m)))
         E_right, left_E = W.new_empty(m, right_width), W.new_empty(n, left_height)
         job = native.Pass(
-            *map(native.view, operands), E_right.data_ptr(), left_E.data_ptr(), pattern, offset, leak
+            *map(native.view, operands),
+            E_right.data_ptr(),
+            left_E.data_ptr(),
+            pattern,
+            offset,
+            leak,
         )
         self._library.call("nmd_residual_pass", W.dtype, self._entries, job)
         return Residual(job.latent_loss, job.true_loss, job.total, E_right, left_E.T)

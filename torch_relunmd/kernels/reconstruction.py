@@ -43,7 +43,7 @@ def _memory(device: torch.device) -> float:
 
 def relu_product(W: Tensor, H: Tensor, offset: Tensor, V: Tensor) -> Tensor:
     """max(0, WH + offset) @ V, one tile at a time in both directions."""
-    product: Tensor = _ReLUProduct.apply(W, H, offset, V)
+    product: Tensor = _ReLUProduct.apply(W, H, offset, V)  # type: ignore[no-untyped-call]
     return product
 
 

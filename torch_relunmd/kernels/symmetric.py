@@ -27,9 +27,13 @@ class SymmetricPass:
         pattern: bool = False,
     ) -> Residual:
         # left @ E = (E @ left.T).T, so one product serves both.
-        wanted = [operand for operand in (right, None if left is None else left.T) if operand is not None]
+        wanted = [
+            operand for operand in (right, None if left is None else left.T) if operand is not None
+        ]
         V = torch.cat(wanted, dim=1) if len(wanted) > 1 else next(iter(wanted), None)
-        half = self._upper(theta, right=V, left=None if V is None else V.T, total=total, leak=leak, pattern=pattern)
+        half = self._upper(
+            theta, right=V, left=None if V is None else V.T, total=total, leak=leak, pattern=pattern
+        )
         x = self._diagonal
         on_diagonal = (theta.W * theta.H.T).sum(1).add_(theta.offset)
         true = (on_diagonal.relu() - x) * self._counts

@@ -57,7 +57,9 @@ class TiledPass:
                 left_E[:, columns].addmm_(left[:, rows], tile)
         # The one transfer to the host. Adding tiles up in float64 keeps huge sums accurate.
         zeros, latent, true, *rest = torch.stack(tile_sums).cpu().double().sum(0).tolist()
-        return Residual(zeros + latent, zeros + true, rest[0] if total else math.nan, E_right, left_E)
+        return Residual(
+            zeros + latent, zeros + true, rest[0] if total else math.nan, E_right, left_E
+        )
 
     def _to_residual(self, tile: Tensor, number: int, leak: float) -> list[Tensor]:
         """Overwrite Θ with E. Return the loss on zeros, and both losses on positive entries."""

@@ -208,4 +208,5 @@ def checked_factor(factor: Any, name: str) -> Tensor:
     if not factor.isfinite().all():
         place = tuple((~factor.isfinite()).nonzero()[0].tolist())
         raise ValueError(f"{name} has a NaN or infinite entry at {place}; factors must be finite.")
-    return factor.detach().clone(memory_format=torch.contiguous_format)
+    copy: Tensor = factor.detach().clone(memory_format=torch.contiguous_format)
+    return copy

@@ -18,7 +18,7 @@ def latent_loss(
     W, H, offset = (tensor.to(target.dtype) for tensor in (W, H, offset))
     # What turns the pass's scaled loss into the one asked for.
     unit = target.scaled_norm**-2 if relative else target.scale * target.scale
-    loss: Tensor = _LatentLoss.apply(
+    loss: Tensor = _LatentLoss.apply(  # type: ignore[no-untyped-call]
         W, H, offset, target.scale, unit, sweep, torch.is_grad_enabled()
     )
     return loss

@@ -102,7 +102,9 @@ class SymmetricReLUNMD(FactorModel):
         if self.diagonal is None:
             return loss
         parts = target.symmetric_parts
-        miss = (self.diagonal.to(target.dtype) / target.scale - parts.diagonal)[parts.diagonal_known]
+        miss = (self.diagonal.to(target.dtype) / target.scale - parts.diagonal)[
+            parts.diagonal_known
+        ]
         return loss + float(miss.square().sum())
 
     def _times(self, V: Tensor) -> Tensor:

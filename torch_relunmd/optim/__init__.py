@@ -12,4 +12,16 @@ from .naive import Naive
 from .three_block import ThreeBlock
 from .tikhonov import Tikhonov
 
-__all__ = ["AAPB", "ANMD", "BCD", "EBCD", "EM", "CoordinateDescent", "Naive", "ScaledLBFGS", "Solver", "ThreeBlock", "Tikhonov"]
+__all__ = [
+    "AAPB",
+    "ANMD",
+    "BCD",
+    "EBCD",
+    "EM",
+    "CoordinateDescent",
+    "Naive",
+    "ScaledLBFGS",
+    "Solver",
+    "ThreeBlock",
+    "Tikhonov",
+]

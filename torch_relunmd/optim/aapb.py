@@ -74,7 +74,9 @@ class AAPB(Solver):
         U = theta.W
         residual = self._sweep(theta, right=U)
         # ‖Z‖² = ‖UUᵀ - E‖², expanded so that Z need not exist.
-        square = squared_norm(U.T @ U) - 2 * float((U * residual.right).sum()) + residual.latent_loss
+        square = (
+            squared_norm(U.T @ U) - 2 * float((U * residual.right).sum()) + residual.latent_loss
+        )
         self._state["Z_norm"] = math.sqrt(max(square, 0.0))
         return self._point_from(theta, residual)
 

@@ -53,7 +53,9 @@ class ANMD(Naive):
         trial = self._measure(self._truncated(momentum.latent(point.theta, beta), point.theta))
         if trial.latent_objective < point.latent_objective:
             momentum.push(trial.theta, beta)
-            state.update(good_beta=beta, beta=min(cap, _GROWTH * beta), cap=min(1, _CAP_GROWTH * cap))
+            state.update(
+                good_beta=beta, beta=min(cap, _GROWTH * beta), cap=min(1, _CAP_GROWTH * cap)
+            )
             return trial
         momentum.reset(point.theta)
         state.update(beta=_CUT * beta, cap=state["good_beta"])

@@ -54,7 +54,7 @@ def _best_move(theta: Tensor, h: Tensor, x: Tensor, w: Tensor, l2: float) -> Ten
     # Where it is above zero, an entry adds ad² - 2bd + c to the loss.
     terms = torch.stack([h * h, h * (x - theta), theta * (theta - 2 * x)])
     terms, sorted_h = terms.gather(2, order.expand(3, -1, -1)), h.gather(1, order)
-    # Rising entries count after their break, falling ones before. Two sums keep `a` from cancelling.
+    # Rising entries count after their break, falling ones before. One sum would cancel in `a`.
     rising = pad((terms * (sorted_h > 0)).cumsum(2), (1, 0))
     falling = pad((terms * (sorted_h < 0)).flip(2).cumsum(2).flip(2), (0, 1))
     a, b, c = rising + falling

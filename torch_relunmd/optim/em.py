@@ -63,7 +63,9 @@ class EM(Naive):
         mean, eps = variance.mean(), torch.finfo(variance.dtype).eps
         # A row that fits exactly must not take all the weight, nor σ reach zero.
         variance = variance.clamp(min=mean * eps**0.5) if self._options["row_variances"] else mean
-        self._state["variance"] = variance.clamp(min=eps**2).expand(self._target.shape[0], 1).clone()
+        self._state["variance"] = (
+            variance.clamp(min=eps**2).expand(self._target.shape[0], 1).clone()
+        )
 
 
 def censored_moments(g: Tensor) -> tuple[Tensor, Tensor]:

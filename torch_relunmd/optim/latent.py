@@ -78,7 +78,9 @@ def alternate(Z: Implicit, theta: Factors, free: Free, l2: float, momentum: floa
     return Factors(W, H, offset)
 
 
-def subspace_iteration(Z: Implicit, basis: Tensor, iterations: int) -> tuple[Tensor, Tensor, Tensor]:
+def subspace_iteration(
+    Z: Implicit, basis: Tensor, iterations: int
+) -> tuple[Tensor, Tensor, Tensor]:
     """U, the singular values and Vᵀ of Z's leading part, from a guess at Vᵀ."""
     for _ in range(iterations):
         Q = torch.linalg.qr(Z.right(basis)).Q

@@ -90,7 +90,8 @@ class _LowRankMomentum:
         self.state.update(theta_bar=[theta.W, theta.H], moving=False)
 
     def latent(self, theta: Factors, beta: float) -> Implicit:
-        theta_bar = Factors(*self.state["theta_bar"], theta.offset)
+        W_bar, H_bar = self.state["theta_bar"]
+        theta_bar = Factors(W_bar, H_bar, theta.offset)
         beta *= self.state["moving"]
         W, H, _ = _extrapolated(theta_bar, theta, beta)
         return Latent(self.sweep, theta_bar, W, H, alpha=1 + beta)

@@ -42,7 +42,9 @@ def own_blocks(
     ]
     pair = torch.empty(rank, rank, dtype=torch.long, device=device)
     pair[i, j] = pair[j, i] = torch.arange(len(i), device=device)
-    blocks = torch.cat(sums, dim=1).contiguous().index_select(0, pair.flatten()).view(rank, rank, -1)
+    blocks = (
+        torch.cat(sums, dim=1).contiguous().index_select(0, pair.flatten()).view(rank, rank, -1)
+    )
     diagonals = blocks.diagonal()
     ridge = l2 + _DAMPING * diagonals.mean(1, keepdim=True)
     diagonals += ridge.where(ridge > 0, 1.0)

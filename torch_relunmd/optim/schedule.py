@@ -53,7 +53,9 @@ class Schedule:
         state["size"] = max(state["size"], size)
         if not (self._annealing and state["size"]):
             return 0.0
-        return float(state["share"] * _FADE ** (state["age"] / state["length"]) * loss / state["size"])
+        return float(
+            state["share"] * _FADE ** (state["age"] / state["length"]) * loss / state["size"]
+        )
 
     def record(self, loss: float, stuck: bool) -> None:
         """Count a step that ended at ``loss``, or was ``stuck`` with no way down."""
@@ -63,7 +65,9 @@ class Schedule:
         if self._annealing:
             state["age"] += stuck * state["length"] // 8
         elif stuck or state["age"] >= state["next_check"]:
-            state["over"] = (stuck and state["mark"] < math.inf) or loss >= state["mark"] * (1 - _SLOW)
+            state["over"] = (stuck and state["mark"] < math.inf) or loss >= state["mark"] * (
+                1 - _SLOW
+            )
             state.update(mark=loss, next_check=state["age"] + max(1, state["age"] // 4))
 
     def begin_cycle(self) -> None:

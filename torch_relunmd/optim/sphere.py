@@ -72,7 +72,9 @@ def _spread(points: Tensor) -> Tensor:
 
 def _threshold(a: Tensor, b: Tensor, nnz: int, generator: torch.Generator) -> tuple[float, float]:
     """The τ that makes Θ as sparse as X, and the mean of cos - τ above it, from sampled rows."""
-    rows = torch.randperm(len(a), generator=generator, device="cpu")[: 1 + _SAMPLED_ENTRIES // len(b)]
+    rows = torch.randperm(len(a), generator=generator, device="cpu")[
+        : 1 + _SAMPLED_ENTRIES // len(b)
+    ]
     cosines = (a[rows.to(a.device)] @ b.T).flatten()
     count = min(len(cosines), 1 + nnz * len(rows) // len(a))
     nearest = cosines.topk(count, sorted=False).values

@@ -41,7 +41,9 @@ class Starts:
         return self.sphere() if serves and is_graph_like(self._target) else self.random()
 
     def sphere(self) -> Factors:
-        return sphere_start(self._target, self._rank, self._offset, self._symmetric, self._generator)
+        return sphere_start(
+            self._target, self._rank, self._offset, self._symmetric, self._generator
+        )
 
     def random(self) -> Factors:
         """The papers' start: Gaussian factors, each of norm √‖X‖."""

@@ -1,0 +1,49 @@
+import os
+from pathlib import Path
+
+import pytest
+import scipy.sparse
+import torch
+from hypothesis import HealthCheck, settings
+
+from torch_relunmd.kernels import native
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=60,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
+)
+settings.load_profile("seeded")
+
+_DATA = Path(os.environ.get("RELUNMD_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+@pytest.fixture
+def data_folder():
+    if not _DATA.is_dir():
+        pytest.skip("needs the public matrices; set RELUNMD_DATA to their folder")
+    return _DATA
+
+
+@pytest.fixture
+def public_matrix(data_folder):
+    return lambda name: scipy.sparse.load_npz(data_folder / f"{name}.npz")
+
+
+@pytest.fixture(params=["fused", "torch"])
+def back_end(request, monkeypatch):
+    """Runs a test on the compiled kernel and on plain torch."""
+    if request.param == "torch":
+        monkeypatch.setattr(native, "library", lambda: None)
+    return request.param
+
+
+@pytest.fixture
+def threads():
+    """Sets torch's number of threads for one test."""
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
