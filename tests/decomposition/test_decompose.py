@@ -27,7 +27,7 @@ def test_a_planted_solution_is_found_from_every_start(back_end, init):
 def test_the_random_start_is_the_papers():
     X = dense.sparse_noise() * 70
     model = nmd.decompose(X, 3, init="random", max_iter=0).model
-    assert [model.W.norm().item(), model.H.norm().item()] == pytest.approx([X.norm().sqrt()] * 2)
+    assert [model.W.norm().item(), model.H.norm().item()] == pytest.approx([X.norm().item() ** 0.5] * 2)
 
 
 def test_the_svd_start_is_the_truncated_svd_and_the_nuclear_one_is_better():

@@ -78,9 +78,9 @@ def check(X, known, theta, right, left, leak, pattern, dtype, counted=None, **ki
     E = full - dense.project(full, X, known)
     E = torch.where(full > 0, E, leak * E)
     E = (E != 0).double() if pattern else E
-    assert found.latent_loss == pytest.approx(dense.latent_loss(full, X, known), rel=1e-5)
-    assert found.true_loss == pytest.approx(dense.true_loss(full, X, known), rel=1e-5)
-    assert found.total == pytest.approx(E.sum(), rel=1e-5)
+    assert found.latent_loss == pytest.approx(dense.latent_loss(full, X, known).item(), rel=1e-5)
+    assert found.true_loss == pytest.approx(dense.true_loss(full, X, known).item(), rel=1e-5)
+    assert found.total == pytest.approx(E.sum().item(), rel=1e-5)
     if right is not None:
         assert torch.equal(found.right.double(), E @ right)
     if left is not None:

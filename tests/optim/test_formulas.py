@@ -146,7 +146,8 @@ def test_em(setting, row_variances):
             variance = torch.where(known, variance * (X == 0), sigma**2)
             theta = sigma * dense.truncated_svd((mean - offset) / sigma, RANK) + offset
             misfit = variance + (mean - theta).square()
-            sigma = (misfit.mean(1, keepdim=True) if row_variances else misfit.mean()).sqrt()
+            by_row = misfit.mean(1, keepdim=True).clamp(min=0.1 * misfit.mean())
+            sigma = (by_row if row_variances else misfit.mean()).sqrt()
             yield theta - offset
 
     check(optim.EM, formulas, setting, steps=5, row_variances=row_variances, **CONVERGED)

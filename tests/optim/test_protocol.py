@@ -103,7 +103,7 @@ def test_a_model_that_was_converted_needs_its_target_again(model):
     with pytest.raises(ValueError, match="set_target"):
         solver.step()
     solver.set_target(X)
-    assert solver.step() < X.square().sum()
+    assert model.latent_loss(X).item() > solver.step()
 
 
 def test_the_wrong_model_is_refused(model):

@@ -66,6 +66,7 @@ class Problem:
         options: dict[str, Any] = {"offset": self.offset, "dtype": self.target.dtype}
         model: FactorModel
         if self.symmetric:
+            _ = self.target.symmetric_parts  # refuses an X that is not square, or not symmetric
             model = SymmetricReLUNMD(
                 shape[0], rank, exact_diagonal=self.exact_diagonal, device="meta", **options
             )

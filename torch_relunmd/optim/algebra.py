@@ -38,3 +38,12 @@ def balanced(theta: Factors, rank: int | None = None) -> Factors:
     U, values, Vh = torch.linalg.svd(R @ S.T, full_matrices=False)
     root = values[:rank].sqrt()
     return Factors(Q @ (U[:, :rank] * root), (P @ (Vh[:rank].T * root)).T, theta.offset)
+
+
+def gram_factors(basis: Tensor, core: Tensor, rank: int, offset: float) -> Factors:
+    """The UUᵀ of that ``rank`` nearest to basis · core · basisᵀ, for an orthonormal basis."""
+    values, vectors = torch.linalg.eigh(core)
+    # A column of exact zeros would never move.
+    root = values[-rank:].clamp(min=1e-4 * values.abs().max()).sqrt()
+    U = basis @ (vectors[:, -rank:] * root)
+    return Factors(U, U.T, offset)

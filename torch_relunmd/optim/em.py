@@ -15,13 +15,16 @@ from .base import Point
 from .latent import Latent
 from .naive import Naive
 
+# Any r rows can be fitted exactly. Without a floor their variances vanish, and they pin H down.
+_LEAST_SHARE = 0.1
+
 
 class EM(Naive):
     """Treat Z as Gaussian about Θ; take the truncated SVD of its mean given X as Θ (Saul).
 
     Args:
         row_variances: One variance for each row instead of one for all. The SVD then weighs each
-            row by its precision.
+            row by its precision. No variance falls below a tenth of their mean.
     """
 
     _has_l2 = False
@@ -61,11 +64,9 @@ class EM(Naive):
 
     def _keep(self, variance: Tensor) -> None:
         mean, eps = variance.mean(), torch.finfo(variance.dtype).eps
-        # A row that fits exactly must not take all the weight, nor σ reach zero.
-        variance = variance.clamp(min=mean * eps**0.5) if self._options["row_variances"] else mean
-        self._state["variance"] = (
-            variance.clamp(min=eps**2).expand(self._target.shape[0], 1).clone()
-        )
+        by_row = self._options["row_variances"]
+        variance = variance.clamp(min=mean * _LEAST_SHARE) if by_row else mean.expand_as(variance)
+        self._state["variance"] = variance.clamp(min=eps**2)
 
 
 def censored_moments(g: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..kernels import Factors, ResidualPass
-from .algebra import inverse_gram
+from .algebra import gram_factors, inverse_gram
 from .base import Free
 
 # A subspace iteration converges at a rate set by the first singular value that it leaves out.
@@ -18,6 +18,10 @@ SPARE_VECTORS = 8
 
 class Implicit(Protocol):
     """An m×n matrix A that can be multiplied."""
+
+    @property
+    def alpha(self) -> float:
+        """How many times over A holds the residual, and so must hold a penalty."""
 
     def right(self, H: Tensor) -> Tensor:
         """A @ H.T"""
@@ -76,6 +80,12 @@ def alternate(Z: Implicit, theta: Factors, free: Free, l2: float, momentum: floa
         descent = Z.minus(W, H).left(W).sub_(H, alpha=l2)
         H = torch.addmm(H, inverse_gram(W.T @ W, l2), descent, alpha=1 + momentum)
     return Factors(W, H, offset)
+
+
+def symmetric_refit(Z: Implicit, theta: Factors) -> Factors:
+    """The best UUᵀ for a symmetric Z, within the span of Z times the present U."""
+    Q = torch.linalg.qr(Z.right(theta.H)).Q
+    return gram_factors(Q, Z.left(Q) @ Q, len(theta.H), theta.offset)
 
 
 def subspace_iteration(

@@ -11,7 +11,7 @@ from .algebra import balanced
 from .base import Point, Solver
 from .coordinates import Coordinates, Probe
 from .curvature import Curvature
-from .latent import Latent, alternate
+from .latent import Latent, alternate, symmetric_refit
 from .schedule import Schedule
 
 _WARM_UP_STEPS = 2
@@ -91,9 +91,12 @@ class ScaledLBFGS(Solver):
         theta, excess = start.theta, start.latent_loss / self._target.scaled_norm**2
         if excess > _OVERSIZED and self._free.W and self._free.H:
             theta = theta.rescaled(excess**-0.5)._replace(offset=theta.offset)
-        if excess > _COLD and not self._symmetric:
-            for _ in range(_WARM_UP_STEPS):
-                theta = alternate(Latent.at(self._sweep, theta), theta, self._free, self._l2)
+        for _ in range(_WARM_UP_STEPS if excess > _COLD else 0):
+            Z = Latent.at(self._sweep, theta)
+            if not self._symmetric:
+                theta = alternate(Z, theta, self._free, self._l2)
+            elif self._free.W:
+                theta = symmetric_refit(Z, theta)
         schedule = Schedule.first_state(cold=excess > _COLD)
         self._state.update(
             schedule=schedule,

@@ -41,6 +41,7 @@ def momentum_in(
 @dataclass(frozen=True)
 class _Dense:
     matrix: Tensor
+    alpha: float = 1.0
 
     def right(self, H: Tensor) -> Tensor:
         return self.matrix @ H.T

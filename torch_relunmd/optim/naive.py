@@ -48,10 +48,10 @@ class Naive(Solver):
 
     def _truncated(self, Z: Implicit, theta: Factors) -> Factors:
         """The best fit to Z of theta's rank; with a factor frozen, that is least squares."""
-        rank = len(theta.H)
+        rank, l2 = len(theta.H), self._l2 * Z.alpha
         if not (self._free.W and self._free.H) or rank > min(self._target.shape):
-            return alternate(Z, theta, self._free, self._l2)
+            return alternate(Z, theta, self._free, l2)
         U, values, Vh = subspace_iteration(Z, self._state["basis"], self._options["svd_iterations"])
         self._state["basis"] = Vh
-        root = (values[:rank] - self._l2).relu().sqrt()
+        root = (values[:rank] - l2).relu().sqrt()
         return Factors(U[:, :rank] * root, root[:, None] * Vh[:rank], theta.offset)

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..kernels import Factors, ResidualPass
 from ..models.base import gaussian
 from ..target import Target
+from .algebra import gram_factors
 from .latent import SPARE_VECTORS, Latent, subspace_iteration
 from .sphere import is_graph_like, sphere_start
 
@@ -86,11 +87,7 @@ class Starts:
             return Factors(U[:, :rank] * root, root[:, None] * Vh[:rank], theta.offset)
         # UUᵀ can use only positive eigenvalues, so look further down the spectrum.
         U, values, Vh = self._leading(theta, 2 * rank)
-        eigenvalues, vectors = torch.linalg.eigh(values[:, None] * (Vh @ U))
-        # A column of exact zeros would never move.
-        root = eigenvalues[-rank:].clamp(min=1e-4 * values[0]).sqrt()
-        U = U @ (vectors[:, -rank:] * root)
-        return Factors(U, U.T, theta.offset)
+        return gram_factors(U, values[:, None] * (Vh @ U), rank, theta.offset)
 
     def _leading(self, theta: Factors, count: int) -> tuple[Tensor, Tensor, Tensor]:
         m, n = self._target.shape

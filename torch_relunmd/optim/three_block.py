@@ -49,6 +49,7 @@ class ThreeBlock(Solver):
 
     def _extrapolated_step(self, theta: Factors, beta: float, factor_beta: float = 0.0) -> Point:
         momentum = self._momentum
-        theta = alternate(momentum.latent(theta, beta), theta, self._free, self._l2, factor_beta)
+        Z = momentum.latent(theta, beta)
+        theta = alternate(Z, theta, self._free, self._l2 * Z.alpha, factor_beta)
         momentum.push(theta, beta)
         return self._measure(theta)
