@@ -27,7 +27,9 @@ def test_a_planted_solution_is_found_from_every_start(back_end, init):
 def test_the_random_start_is_the_papers():
     X = dense.sparse_noise() * 70
     model = nmd.decompose(X, 3, init="random", max_iter=0).model
-    assert [model.W.norm().item(), model.H.norm().item()] == pytest.approx([X.norm().item() ** 0.5] * 2)
+    assert [model.W.norm().item(), model.H.norm().item()] == pytest.approx(
+        [X.norm().item() ** 0.5] * 2
+    )
 
 
 def test_the_svd_start_is_the_truncated_svd_and_the_nuclear_one_is_better():
@@ -172,7 +174,9 @@ def test_sparse_input_is_never_made_dense(back_end, solver):
     known=st.sampled_from([0.3, 1.0]),
     dtype=st.sampled_from([torch.float32, torch.float64]),
 )
-def test_the_reported_error_is_the_models(shape, rank, threshold, solver, init, offset, known, dtype):
+def test_the_reported_error_is_the_models(
+    shape, rank, threshold, solver, init, offset, known, dtype
+):
     X, known = dense.sparse_noise(*shape, threshold=threshold), dense.random_mask(*shape, known)
     X[0, 0], known[0, 0] = 1, True
     options = {"solver": solver, "init": init, "offset": offset, "mask": known, "dtype": dtype}

@@ -138,6 +138,8 @@ def test_sums_stay_accurate_past_2_to_the_31_entries(back_end):
     corner = torch.sparse_coo_tensor([[size - 1]] * 2, [1.0], (size, size), check_invariants=True)
     W = torch.full((size, 1), 0.1)
     W[-1] = 1
-    found = residual_pass(nmd.Target(corner))(Factors(W, torch.ones(1, size)), right=torch.ones(size, 1))
+    found = residual_pass(nmd.Target(corner))(
+        Factors(W, torch.ones(1, size)), right=torch.ones(size, 1)
+    )
     assert found.true_loss == pytest.approx((size - 1) * (0.01 * size + 1), rel=1e-4)
     assert found.right[-1] == size - 1

@@ -22,7 +22,9 @@ def test_value_and_gradcheck(back_end, symmetric, masked):
     X, known = dense.sparse_noise(8, 8) * 20, dense.random_mask(8, 8)
     X, known = X + X.T, known & known.T if masked else None
     options = {"offset": "learn", "seed": 0, "dtype": torch.float64}
-    model = nmd.SymmetricReLUNMD(8, 2, **options) if symmetric else nmd.ReLUNMD((8, 8), 2, **options)
+    model = (
+        nmd.SymmetricReLUNMD(8, 2, **options) if symmetric else nmd.ReLUNMD((8, 8), 2, **options)
+    )
     expected = dense.latent_loss(model.latent(), X, known)
     assert_close(model.latent_loss(X, mask=known), expected)
     norm = (X if known is None else X[known]).norm()

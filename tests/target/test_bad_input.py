@@ -15,7 +15,8 @@ def ones_with(value, dtype=torch.float32):
 
 @pytest.mark.parametrize("form", [lambda X: X, torch.Tensor.to_sparse_csc, sp.coo_array])
 @pytest.mark.parametrize(
-    ("value", "cause"), [(np.nan, "NaN"), (np.inf, "infinite"), (-np.inf, "infinite"), (-1, "negative")]
+    ("value", "cause"),
+    [(np.nan, "NaN"), (np.inf, "infinite"), (-np.inf, "infinite"), (-1, "negative")],
 )
 def test_a_bad_entry_is_refused_with_its_position_unless_masked(form, value, cause):
     X = ones_with(value)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 
@@ -17,6 +17,9 @@ from .problem import Init, Problem
 from .rank import rank_for_ratio, search_rank
 from .result import Fit
 from .stopping import DEFAULT_MAX_ITER, Limits
+
+if TYPE_CHECKING:
+    from torch.distributed import ProcessGroup
 
 
 def decompose(
@@ -41,6 +44,7 @@ def decompose(
     max_iter: int | None = None,
     max_time: float | None = None,
     stall: float | None = None,
+    process_group: ProcessGroup | None = None,
 ) -> Fit:
     """Fit X ≈ max(0, WH + offset), and return the best model seen, also on Ctrl-C.
 
@@ -70,7 +74,10 @@ def decompose(
         max_time: Stop after the step during which this many seconds have passed since the call.
         stall: Stop once the latter two thirds of all steps have lowered the error by less than this
             share; 0 never stops. The default is 1e-6 with ``max_iter`` or ``max_time``, and
-            otherwise rises from 0.005 to 0.15 with the work done.
+            otherwise rises from 0.005 to 0.15 with the work done; while steps are cheap or within
+            a budget, it looks back over nine tenths of them.
+        process_group: Processes that each pass a block of rows as X, and the same other arguments.
+            Each gets a model of its own rows, and the error of the whole.
     """
     if max_error is not None:
         tol = checks.real_number(max_error, "max_error", 0, 1, strict=True)
@@ -81,7 +88,7 @@ def decompose(
     if exact_diagonal and not symmetric:
         raise ValueError("exact_diagonal belongs to the symmetric model; pass symmetric=True too.")
     with torch.inference_mode(False):
-        target = as_target(X, mask, dtype, device)
+        target = as_target(X, mask, dtype, device, process_group)
     problem = Problem(
         target=target,
         symmetric=symmetric,
@@ -125,7 +132,7 @@ def _chosen_rank(
     if ratio is not None:
         rank = rank_for_ratio(problem, ratio)
     if given is None:
-        return checks.rank_for(problem.target.shape, rank)
+        return checks.rank_for(problem.target.whole_shape, rank)
     if rank not in (None, len(given.H)):
         raise ValueError(f"init has rank {len(given.H)}, but rank {rank} was asked for.")
     return len(given.H)

@@ -20,6 +20,8 @@ def run(solver: Solver, start: Factors, limits: Limits, progress: bool | None) -
     stopping = Stopping(limits, target, model.rank)
     history: list[Record] = []
     reason: StopReason | None = None
+    if target.shards.index:  # one bar is enough
+        progress = False
     try:
         with _progress_bar(progress, limits, model.rank) as show:
             while True:

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..kernels import Factors
 from ..models import FactorModel, ReLUNMD, SymmetricReLUNMD
@@ -47,8 +47,9 @@ class Problem:
             )
         W, H, offset = model._scaled(self.target)
         fixed, learned = read_offset(self.offset)
-        device = self.target.device
-        return Factors(W.to(device), H.to(device), offset if learned else fixed / self.target.scale)
+        device, shards = self.target.device, self.target.shards
+        offset = shards.each(offset)[0] if learned else fixed / self.target.scale
+        return Factors(W.to(device), shards.first(H.to(device)), offset)
 
     def prepare(self, rank: int, start: str | Factors) -> tuple[Solver, Factors]:
         target = self.target
@@ -71,7 +72,9 @@ class Problem:
                 shape[0], rank, exact_diagonal=self.exact_diagonal, device="meta", **options
             )
         else:
-            model = ReLUNMD(shape, rank, device="meta", **options)
+            # One process's block of rows may be fewer than the rank.
+            model = ReLUNMD(self.target.whole_shape, rank, device="meta", **options)
+            model.W = nn.Parameter(model.W[: shape[0]].clone())
         model.to_empty(device=self.target.device).offset.fill_(read_offset(self.offset)[0])
         return model
 

@@ -17,7 +17,7 @@ from .stopping import Limits
 def rank_for_ratio(problem: Problem, ratio: float) -> int:
     """The largest rank whose factors have at most ratio · nnz entries."""
     ratio = checks.real_number(ratio, "ratio", 0, strict=True)
-    (m, n), nnz = problem.target.shape, problem.target.nnz
+    (m, n), nnz = problem.target.whole_shape, problem.target.nnz
     if not nnz:
         raise ValueError("X has no nonzero entry, so no ratio gives a rank; pass rank= instead.")
     per_rank = n if problem.symmetric else m + n
@@ -39,7 +39,7 @@ def search_rank(
 
     Returns the smallest model that reached it, or else the one that came nearest.
     """
-    highest = min(problem.target.shape)
+    highest = min(problem.target.whole_shape)
     failed = 0
     kept: Fit | None = None
     try:
@@ -59,7 +59,7 @@ def search_rank(
                 kept = fit
             if fit.stop_reason == "interrupted":
                 return replace(kept, stop_reason="interrupted")
-            if limits.out_of_time():
+            if limits.out_of_time(problem.target.shards):
                 return kept if kept.stop_reason == "tol" else replace(kept, stop_reason="max_time")
             if fit.stop_reason == "precision" and kept.stop_reason != "tol":
                 return replace(kept, stop_reason="precision")
@@ -72,5 +72,5 @@ def search_rank(
 
 
 def _truncated(problem: Problem, fit: Fit, rank: int) -> Factors:
-    W, H, offset = balanced(fit.model._scaled(problem.target), rank)
+    W, H, offset = balanced(fit.model._scaled(problem.target), rank, problem.target.shards)
     return Factors(W, W.T if problem.symmetric else H, offset)

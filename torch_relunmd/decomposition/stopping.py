@@ -10,7 +10,7 @@ import torch
 
 from .. import checks
 from ..kernels import Factors
-from ..target import Target
+from ..target import Shards, Target
 from .result import StopReason
 
 DEFAULT_MAX_ITER = 50_000
@@ -54,8 +54,8 @@ class Limits:
     def seconds(self) -> float:
         return time.perf_counter() - self.started
 
-    def out_of_time(self) -> bool:
-        return self.max_time is not None and self.seconds() >= self.max_time
+    def out_of_time(self, shards: Shards) -> bool:
+        return self.max_time is not None and shards.any(self.seconds() >= self.max_time)
 
     @property
     def has_budget(self) -> bool:
@@ -67,7 +67,7 @@ class Stopping:
 
     def __init__(self, limits: Limits, target: Target, rank: int) -> None:
         self._limits, self._target = limits, target
-        self._work_per_step = math.prod(target.shape) * (rank + 8) + _STEP_OVERHEAD
+        self._work_per_step = math.prod(target.whole_shape) * (rank + 8) + _STEP_OVERHEAD
         self._levels: list[float] = []
 
     def check(
@@ -84,7 +84,7 @@ class Stopping:
             return "precision"
         if step >= (limits.max_iter if limits.max_iter is not None else self._default_cap()):
             return "max_iter"
-        return "max_time" if limits.out_of_time() else None
+        return "max_time" if limits.out_of_time(self._target.shards) else None
 
     def _default_cap(self) -> float:
         return DEFAULT_MAX_ITER if self._limits.max_time is None else math.inf
@@ -117,5 +117,5 @@ class Stopping:
         positives = target.positives
         W_sizes, H_sizes = theta.W.square().sum(1), theta.H.square().sum(0)
         terms = float(W_sizes[positives.rows()].dot(H_sizes[positives.columns])) / len(theta.H)
-        noise = target.relative_error(terms + target.nnz * theta.offset**2) + 1
+        noise = target.relative_error(target.shards.total(terms) + target.nnz * theta.offset**2) + 1
         return error <= roundings * eps * noise / 2

@@ -4,7 +4,9 @@ from .blocks import SMALL_MATRIX, UNKNOWN, projected, row_blocks
 from .choice import residual_pass
 from .context import exact_arithmetic
 from .interface import Factors, Residual, ResidualPass
-from .reconstruction import check_dense_fits, relu_product, relu_to_sparse
+from .memory import check_dense_fits, lazy_zeros
+from .reconstruction import relu_product, relu_to_sparse
+from .stacks import invert_each, multiply_each
 
 __all__ = [
     "SMALL_MATRIX",
@@ -14,6 +16,9 @@ __all__ = [
     "ResidualPass",
     "check_dense_fits",
     "exact_arithmetic",
+    "invert_each",
+    "lazy_zeros",
+    "multiply_each",
     "projected",
     "relu_product",
     "relu_to_sparse",

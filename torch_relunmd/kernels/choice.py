@@ -8,6 +8,8 @@ from ..target import Target
 from . import native
 from .fused import FusedPass
 from .interface import Entries, ResidualPass
+from .memory import keep_freed_memory
+from .sharded import ShardedPass
 from .symmetric import SymmetricPass
 from .tiled import TiledPass
 
@@ -30,10 +32,12 @@ def residual_pass(
             upper = _back_end(Entries(parts.upper, parts.upper_mask, upper=True))
             known[kind] = SymmetricPass(upper, parts.diagonal, parts.diagonal_known & diagonal)
         else:
-            known[kind] = _back_end(Entries(target.positives, target.mask))
+            own = _back_end(Entries(target.positives, target.mask))
+            known[kind] = own if target.shards.count == 1 else ShardedPass(own, target.shards)
     return known[kind]
 
 
 def _back_end(entries: Entries) -> ResidualPass:
+    keep_freed_memory()
     library = native.library() if entries.positives.values.is_cpu else None
     return TiledPass(entries) if library is None else FusedPass(entries, library)

@@ -51,6 +51,13 @@ class Pass(Structure):
     )
 
 
+class Blocks(Structure):
+    _fields_ = (
+        *((name, c_void_p) for name in ("blocks", "rows", "result")),
+        *((name, c_int64) for name in ("count", "rank")),
+    )
+
+
 def view(matrix: Tensor | None) -> View:
     return View() if matrix is None else View(matrix.data_ptr(), *matrix.shape, *matrix.stride())
 

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-import os
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -13,32 +10,6 @@ from torch.autograd.function import once_differentiable
 
 from .context import exact_arithmetic
 from .tiling import Tiling
-
-_ALWAYS_FITS = 1 << 28
-_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
-
-
-def check_dense_fits(rows: int, columns: int, like: Tensor, way_out: str) -> None:
-    """Refuse a dense result larger than the device's memory, before the system kills us for it."""
-    needed = rows * columns * like.element_size()
-    if needed > _ALWAYS_FITS and needed > (memory := _memory(like.device)):
-        raise MemoryError(
-            f"A dense {rows}×{columns} result needs {needed / 1e9:.1f} GB, but {like.device} has "
-            f"{memory / 1e9:.1f} GB. {way_out}"
-        )
-
-
-def _memory(device: torch.device) -> float:
-    if device.type == "cuda":
-        return float(torch.cuda.get_device_properties(device).total_memory)
-    limits = [float("inf")]
-    if device.type == "cpu":
-        with contextlib.suppress(AttributeError, ValueError, OSError):
-            limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-        for path in _CONTAINER_LIMITS:
-            with contextlib.suppress(ValueError, OSError):
-                limits.append(int(Path(path).read_text()))
-    return min(limits)
 
 
 def relu_product(W: Tensor, H: Tensor, offset: Tensor, V: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..kernels import Factors
+from ..target import ONE_PROCESS, Shards
 
 
 def inverse_gram(gram: Tensor, ridge: float = 0.0) -> Tensor:
@@ -32,9 +33,19 @@ def entry_sum(W: Tensor, H: Tensor) -> float:
     return float(W.sum(0) @ H.sum(1))
 
 
-def balanced(theta: Factors, rank: int | None = None) -> Factors:
+def tall_qr(rows: Tensor, shards: Shards) -> tuple[Tensor, Tensor]:
+    """The QR decomposition of every process's ``rows`` stacked; Q comes back in the same blocks."""
+    Q, R = torch.linalg.qr(rows)
+    if shards.count == 1:
+        return Q, R
+    heights = [int(height) for height in shards.each(len(R))]
+    mixing, R = torch.linalg.qr(shards.gather(R, heights))
+    return Q @ mixing[shards.own(heights)], R
+
+
+def balanced(theta: Factors, rank: int | None = None, shards: Shards = ONE_PROCESS) -> Factors:
     """The same Θ, or its best part of a lower ``rank``, with WᵀW = HHᵀ diagonal and falling."""
-    (Q, R), (P, S) = torch.linalg.qr(theta.W), torch.linalg.qr(theta.H.T)
+    (Q, R), (P, S) = tall_qr(theta.W, shards), torch.linalg.qr(theta.H.T)
     U, values, Vh = torch.linalg.svd(R @ S.T, full_matrices=False)
     root = values[:rank].sqrt()
     return Factors(Q @ (U[:, :rank] * root), (P @ (Vh[:rank].T * root)).T, theta.offset)

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import copy
 import math
+import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -12,9 +14,10 @@ from torch import nn
 from torch.optim import Optimizer
 
 from .. import checks
+from ..io.checkpoints import read_checkpoint, write_checkpoint
 from ..kernels import Factors, Residual, exact_arithmetic
 from ..models import FactorModel, ReLUNMD, SymmetricReLUNMD
-from ..target import WORKING_DTYPES, Matrix, Target
+from ..target import WORKING_DTYPES, Matrix, Shards, Target
 from .algebra import squared_norm
 
 _STATE_FORMAT = 1
@@ -69,6 +72,7 @@ class Solver(Optimizer):
     _has_l2: ClassVar[bool] = True
     _learns_offset: ClassVar[bool] = True
     _minimises_true_loss: ClassVar[bool] = False
+    _takes_shards: ClassVar[bool] = False
 
     def __init__(
         self, model: FactorModel, X: Matrix | Target, *, mask: Matrix | None = None, l2: float = 0.0
@@ -100,6 +104,11 @@ class Solver(Optimizer):
         if dtype not in WORKING_DTYPES:
             raise TypeError(f"Solvers need float32 or float64, not {dtype}; call model.float().")
         target = self._model._target(X, mask)
+        if target.shards.count > 1 and not self._takes_shards:
+            raise ValueError(
+                f"{type(self).__name__} runs in one process; for several, use ScaledLBFGS, EBCD "
+                "or BCD."
+            )
         with exact_arithmetic(target.device):
             self._sweep = self._model._residual_pass(target)
         self._target = target
@@ -130,7 +139,7 @@ class Solver(Optimizer):
     def error(self) -> float:
         """The model's relative error on the target; after a step it costs no further pass."""
         with exact_arithmetic(self._target.device):
-            if self._state and self._holds(self._point.theta):
+            if not self._shards.any(not (self._state and self._holds(self._point.theta))):
                 return self._target.relative_error(self._point.true_loss)
         return self._model.error(self._target)
 
@@ -160,6 +169,24 @@ class Solver(Optimizer):
             pairs = zip(saved["target"], self._fingerprint(), strict=True)
             if not all(math.isclose(old, new, rel_tol=1e-12) for old, new in pairs):
                 self.state.clear()
+
+    def save_checkpoint(self, folder: str | os.PathLike[str]) -> None:
+        """Save the model and this solver's state; the last checkpoint stays until this is whole.
+
+        With several processes all must call it, and each writes a file of its own.
+        """
+        states = {"model": self._model.state_dict(), "solver": self.state_dict()}
+        write_checkpoint(states, Path(folder), self._shards)
+
+    def load_checkpoint(self, folder: str | os.PathLike[str]) -> bool:
+        """Resume from the newest whole checkpoint in ``folder``; False if it has none."""
+        with exact_arithmetic(self._target.device):
+            states = read_checkpoint(Path(folder), self._shards)
+        if states is not None:
+            with self._shards.together("resume"):
+                self.load_state_dict(states["solver"])
+                self._model.load_state_dict(states["model"])
+        return states is not None
 
     def __getstate__(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("_model", "_target", "_free")}
@@ -197,6 +224,10 @@ class Solver(Optimizer):
         return self.param_groups[0]
 
     @property
+    def _shards(self) -> Shards:
+        return self._target.shards
+
+    @property
     def _l2(self) -> float:
         return float(self._options["l2"] / self._target.scale)
 
@@ -216,8 +247,10 @@ class Solver(Optimizer):
         return self._point_from(theta, self._sweep(theta))
 
     def _point_from(self, theta: Factors, residual: Residual) -> Point:
-        factors = theta[:1] if self._symmetric else theta[:2]
-        penalty = self._l2 * sum(map(squared_norm, factors)) if self._l2 else 0.0
+        penalty = 0.0
+        if self._l2:
+            factors = theta[:1] if self._symmetric or self._shards.index else theta[:2]
+            penalty = self._l2 * self._shards.total(sum(map(squared_norm, factors)))
         return Point(theta, residual.latent_loss, residual.true_loss, penalty)
 
     # What `step` and `decompose` drive a solver with.
@@ -235,8 +268,11 @@ class Solver(Optimizer):
                 f"The model is now {W.dtype} on {W.device}, but the solver was made for "
                 f"{self._target.dtype} on {self._target.device}; call solver.set_target(X) again."
             )
-        if self._state.get("setting") != self._setting() or not self._holds(self._point.theta):
-            self._restart(self._model._scaled(self._target))
+        same = self._state.get("setting") == self._setting() and self._holds(self._point.theta)
+        if self._shards.any(not same):
+            W, H, offset = self._model._scaled(self._target)
+            # As under DDP, the first process's H counts, however the others drew theirs.
+            self._restart(Factors(W, self._shards.first(H), self._shards.each(offset)[0]))
 
     def _restart(self, theta: Factors) -> None:
         self._guarded(lambda: self._start(theta), fresh=True)
@@ -272,7 +308,7 @@ class Solver(Optimizer):
         with torch.inference_mode(W.is_inference()), torch.no_grad():
             if self._free.W:
                 W.copy_(theta.W * scale**0.5)
-            if self._free.H and not self._symmetric:
+            if (self._free.H or self._shards.index) and not self._symmetric:
                 H.copy_(theta.H * scale**0.5)
             if self._free.offset:
                 model.offset.fill_(theta.offset * scale)

@@ -14,6 +14,8 @@ class BCD(Solver):
     The latent loss never rises. Arguments are those of ``Solver``.
     """
 
+    _takes_shards = True
+
     def _start(self, theta: Factors) -> Point:
         return self._visit(theta)
 
@@ -28,11 +30,12 @@ class BCD(Solver):
         return self._point_from(theta, residual)
 
     def _latent(self, point: Point, alpha: float = 1.0) -> Latent:
-        return Latent.at(self._sweep, point.theta, alpha, self._state["E_right"])
+        return Latent.at(self._sweep, point.theta, alpha, self._state["E_right"], self._shards)
 
     def _with_best_offset(self, theta: Factors, Z: Latent) -> Factors:
         if not self._free.offset:
             return theta
-        excess = entry_sum(Z.W, Z.H) - Z.alpha * self._state["E_total"] - entry_sum(*theta[:2])
-        m, n = self._target.shape
+        fallen = self._shards.total(entry_sum(Z.W, Z.H) - entry_sum(*theta[:2]))
+        excess = fallen - Z.alpha * self._state["E_total"]
+        m, n = self._target.whole_shape
         return theta._replace(offset=self._rounded(theta.offset + excess / (m * n)))

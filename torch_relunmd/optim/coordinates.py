@@ -7,10 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..kernels import Factors, ResidualPass
+from ..kernels import Factors, ResidualPass, multiply_each
+from ..target import Target
 from .algebra import squared_norm
 from .base import Free
-from .scaling import own_blocks, shared_block, times_own_blocks
+from .scaling import own_blocks, shared_block
 
 
 class Probe(NamedTuple):
@@ -30,35 +31,47 @@ class Probe(NamedTuple):
 class Coordinates:
     """Lays out the rows of W, the columns of H and the offset, each only if it is free.
 
-    A symmetric model has only the rows of U. Frozen parts come from ``fixed``.
+    A symmetric model has only the rows of U. Frozen parts come from ``fixed``. Several processes
+    each take their rows of W and a share of the columns of H, and the first takes the offset: so
+    no coordinate is held twice, and none can drift apart.
     """
 
-    def __init__(self, sweep: ResidualPass, fixed: Factors, free: Free, symmetric: bool) -> None:
+    def __init__(
+        self, sweep: ResidualPass, target: Target, fixed: Factors, free: Free, symmetric: bool
+    ) -> None:
         self._sweep, self._fixed, self._symmetric = sweep, fixed, symmetric
         self._free = free._replace(H=False) if symmetric else free
-        (m, self._rank), n = fixed.W.shape, fixed.H.shape[1]
-        self._entries = m * n
-        self._W_rows, self._H_columns = m * self._free.W, n * self._free.H
-        self._factor_size = (self._W_rows + self._H_columns) * self._rank
+        self._shards, self._whole_shape = target.shards, target.whole_shape
+        (m, n), self._rank = target.shape, len(fixed.H)
+        self._widths = self._shards.split(n)
+        self._columns = self._shards.own(self._widths)
+        self._W_rows = m * self._free.W
+        self._H_columns = self._widths[self._shards.index] * self._free.H
+        self._has_offset = free.offset and self._shards.index == 0
+        self._last: tuple[Tensor, Factors] | None = None
 
     def pack(self, theta: Factors) -> Tensor:
-        x = theta.W.new_empty(self._factor_size + self._free.offset)
+        x = theta.W.new_empty((self._W_rows + self._H_columns) * self._rank + self._has_offset)
         W, Ht = self._blocks(x)
         if self._free.W:
             W.copy_(theta.W)
         if self._free.H:
-            Ht.copy_(theta.H.T)
-        if self._free.offset:
+            Ht.copy_(theta.H.T if self._shards.count == 1 else theta.H.T[self._columns])
+        if self._has_offset:
             x[-1] = theta.offset
         return x
 
     def unpack(self, x: Tensor) -> Factors:
-        free, fixed = self._free, self._fixed
-        W, Ht = self._blocks(x)
-        if not free.W:
-            W = fixed.W
-        H = W.T if self._symmetric else Ht.T if free.H else fixed.H
-        return Factors(W, H, float(x[-1]) if free.offset else fixed.offset)
+        if self._last is None or self._last[0] is not x:
+            (W, H, offset), (own_W, own_Ht) = self._fixed, self._blocks(x)
+            if self._free.W:
+                W = own_W
+            if self._free.H:
+                H = self._shards.gather(own_Ht, self._widths).T
+            if self._free.offset:
+                offset = self._shards.total(float(x[-1]) if self._has_offset else 0.0)
+            self._last = x, Factors(W, W.T if self._symmetric else H, offset)
+        return self._last[1]
 
     def probe(self, x: Tensor, leak: float) -> Probe:
         free, theta = self._free, self.unpack(x)
@@ -72,51 +85,60 @@ class Coordinates:
         if self._symmetric:
             residual.right.mul_(2)
         gradient = self.pack(Factors(residual.right, residual.left, residual.total))
-        factors = x[:-1] if free.offset else x
-        size = float(factors.dot(factors))
+        factors = x[:-1] if self._has_offset else x
+        size = self.dot(factors, factors)
         return Probe(x, gradient, leak, residual.latent_loss, residual.true_loss, size)
+
+    def dot(self, a: Tensor, b: Tensor) -> float:
+        return self._shards.total(float(a.dot(b)))
+
+    def dots(self, rows: Tensor, vector: Tensor) -> Tensor:
+        return self._shards.sum(rows.mv(vector))
 
     def penalised(self, gradient: Tensor, x: Tensor, l2: float) -> Tensor:
         """``gradient`` plus that of half the l2 term, which spares the offset."""
         if not l2:
             return gradient
         total = torch.add(gradient, x, alpha=l2)
-        if self._free.offset:
+        if self._has_offset:
             total[-1] = gradient[-1]
         return total
 
     def frozen_size(self) -> float:
         """The squared norm of the frozen factors."""
         W, H, _ = self._fixed
-        frozen_H = not (self._free.H or self._symmetric)
-        return (0.0 if self._free.W else squared_norm(W)) + (squared_norm(H) if frozen_H else 0.0)
+        size = 0.0 if self._free.W else squared_norm(W)
+        if not (self._free.H or self._symmetric):
+            size += squared_norm(H[:, self._columns])
+        return self._shards.total(size)
 
     def shared_scaling(self, x: Tensor, l2: float) -> list[Tensor]:
         W, H, _ = self.unpack(x)
-        sides = (self._free.W, H.T), (self._free.H, W)
-        return [shared_block(other, l2) for free, other in sides if free]
+        sides = (self._free.W, H.T[self._columns]), (self._free.H, W)
+        return [shared_block(self._shards.sum(F.T @ F), l2) for free, F in sides if free]
 
     @property
     def own_scaling_size(self) -> int:
-        return self._factor_size * self._rank
+        m, n = self._whole_shape
+        return (m * self._free.W + n * self._free.H) * self._rank**2
 
     def own_scaling(self, x: Tensor, l2: float, clipped_weight: float) -> list[Tensor]:
-        sides = self._free.W, self._free.H
-        return [own_blocks(self._sweep, self.unpack(x), sides, l2, clipped_weight)]
+        sides = self._free.W, self._columns if self._free.H else None
+        return [own_blocks(self._sweep, self._shards, self.unpack(x), *sides, l2, clipped_weight)]
 
     def scaled(self, scaling: list[Tensor], vector: Tensor) -> Tensor:
         """``vector`` times the inverse Hessian blocks from either kind of scaling."""
         result = torch.empty_like(vector)
         if scaling and scaling[0].ndim == 3:
-            self._rows(result).copy_(times_own_blocks(scaling[0], self._rows(vector)))
+            multiply_each(scaling[0], self._rows(vector), self._rows(result))
         else:
             (W, Ht), (result_W, result_Ht) = self._blocks(vector), self._blocks(result)
             if self._free.W:
                 torch.mm(W, scaling[0], out=result_W)
             if self._free.H:
                 torch.mm(Ht, scaling[-1], out=result_Ht)
-        if self._free.offset:
-            result[-1] = vector[-1] / self._entries
+        if self._has_offset:
+            result[-1] = vector[-1] / (self._whole_shape[0] * self._whole_shape[1])
         return result
 
     def _rows(self, x: Tensor) -> Tensor:

@@ -8,6 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..kernels import lazy_zeros
+from .coordinates import Coordinates
+
 
 class Curvature:
     """Pairs of a step s and the change y of the gradient, in a ring.
@@ -16,8 +19,8 @@ class Curvature:
     R⁻¹ turns both loops into a few matrix products. All data lives in ``state``.
     """
 
-    def __init__(self, state: dict[str, Any]) -> None:
-        self._state = state
+    def __init__(self, state: dict[str, Any], space: Coordinates) -> None:
+        self._state, self._dot, self._dots = state, space.dot, space.dots
 
     @staticmethod
     def empty_state(like: Tensor, capacity: int) -> dict[str, Any]:
@@ -36,21 +39,21 @@ class Curvature:
     def learn(self, s: Tensor, y: Tensor, scaled: Callable[[Tensor], Tensor] | None) -> None:
         """Add a pair, if it curves upwards. With ``scaled``, refit the initial Hessian's size."""
         state, capacity = self._state, self._state["capacity"]
-        sy = float(s.dot(y))
+        sy = self._dot(s, y)
         if not sy > torch.finfo(s.dtype).tiny ** 0.75:
             return
         if not state["seen"]:
             state.update(R_inverse=s.new_zeros(capacity, capacity), sy=s.new_zeros(capacity))
             if not len(state["S"]):
-                state.update(S=s.new_zeros(capacity, len(s)), Y=s.new_zeros(capacity, len(s)))
-        if scaled is not None and (size := float(y.dot(scaled(y)))) > 0:
+                state.update(S=lazy_zeros(s, capacity, len(s)), Y=lazy_zeros(s, capacity, len(s)))
+        if scaled is not None and (size := self._dot(y, scaled(y))) > 0:
             state["gamma"] = sy / size
         slot = state["seen"] % capacity
         state["seen"] += 1
         S, Y, R_inverse, all_sy = self._filled()
         S[slot], Y[slot], all_sy[slot] = s, y, sy
         R_inverse[slot] = 0  # the oldest pair's column holds only its diagonal entry
-        column = R_inverse.mv(S.mv(y)).mul_(-1 / sy)
+        column = R_inverse.mv(self._dots(S, y)).mul_(-1 / sy)
         column[slot] = 1 / sy
         R_inverse[:, slot] = column
 
@@ -60,9 +63,9 @@ class Curvature:
         if not len(self):
             return scaled(gradient).mul_(-gamma)
         S, Y, R_inverse, sy = self._filled()
-        alpha = R_inverse.mv(S.mv(gradient))
+        alpha = R_inverse.mv(self._dots(S, gradient))
         step = scaled(torch.addmv(gradient, Y.T, alpha, alpha=-1))
-        beta = R_inverse.T.mv(torch.addmv(sy * alpha, Y, step, alpha=-gamma))
+        beta = R_inverse.T.mv(self._dots(Y, step).mul_(-gamma).addcmul_(sy, alpha))
         return step.addmv_(S.T, beta, beta=-gamma, alpha=-1)
 
     def _filled(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import torch
-
 from .. import checks
 from ..kernels import Factors
 from ..models import ReLUNMD
 from ..target import Matrix, Target
+from .algebra import tall_qr
 from .base import Point
 from .bcd import BCD
 from .latent import Latent, alternate
@@ -62,8 +61,12 @@ class EBCD(BCD):
 
     def _fit(self, Z: Latent) -> Factors:
         # Least squares gives the same product, and respects a frozen factor and the penalty.
-        if self._l2 or not (self._free.W and self._free.H) or len(Z.H) > len(Z.W):
+        if (
+            self._l2
+            or not (self._free.W and self._free.H)
+            or len(Z.H) > self._target.whole_shape[0]
+        ):
             return alternate(Z, Z.theta, self._free, self._l2)
         # Householder QR completes the basis where rank was lost, so that it can return.
-        W = torch.linalg.qr(Z.right(Z.H)).Q
+        W, _ = tall_qr(Z.right(Z.H), self._shards)
         return Factors(W, Z.left(W), Z.theta.offset)

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from ..kernels import Factors, ResidualPass
-from .algebra import gram_factors, inverse_gram
+from ..target import ONE_PROCESS, Shards
+from .algebra import gram_factors, inverse_gram, tall_qr
 from .base import Free
 
 # A subspace iteration converges at a rate set by the first singular value that it leaves out.
@@ -18,6 +19,10 @@ SPARE_VECTORS = 8
 
 class Implicit(Protocol):
     """An m×n matrix A that can be multiplied."""
+
+    @property
+    def shards(self) -> Shards:
+        """The processes that hold its rows."""
 
     @property
     def alpha(self) -> float:
@@ -46,12 +51,18 @@ class Latent:
     H: Tensor
     alpha: float = 1.0
     E_right: Tensor | None = None  # E @ theta.H.T, if an earlier pass has it
+    shards: Shards = ONE_PROCESS
 
     @classmethod
     def at(
-        cls, sweep: ResidualPass, theta: Factors, alpha: float = 1.0, E_right: Tensor | None = None
+        cls,
+        sweep: ResidualPass,
+        theta: Factors,
+        alpha: float = 1.0,
+        E_right: Tensor | None = None,
+        shards: Shards = ONE_PROCESS,
     ) -> Latent:
-        return cls(sweep, theta, theta.W, theta.H, alpha, E_right)
+        return cls(sweep, theta, theta.W, theta.H, alpha, E_right, shards)
 
     def right(self, H: Tensor) -> Tensor:
         E_right = self.E_right if H is self.theta.H else None
@@ -61,7 +72,7 @@ class Latent:
 
     def left(self, W: Tensor) -> Tensor:
         left_E = self.sweep(self.theta, left=W.T).left
-        return torch.addmm(left_E, W.T @ self.W, self.H, beta=-self.alpha)
+        return torch.addmm(left_E, self.shards.sum(W.T @ self.W), self.H, beta=-self.alpha)
 
     def minus(self, W: Tensor, H: Tensor) -> Latent:
         if H is self.H:
@@ -78,7 +89,7 @@ def alternate(Z: Implicit, theta: Factors, free: Free, l2: float, momentum: floa
         W = torch.addmm(W, descent, inverse_gram(H @ H.T, l2), alpha=1 + momentum)
     if free.H:
         descent = Z.minus(W, H).left(W).sub_(H, alpha=l2)
-        H = torch.addmm(H, inverse_gram(W.T @ W, l2), descent, alpha=1 + momentum)
+        H = torch.addmm(H, inverse_gram(Z.shards.sum(W.T @ W), l2), descent, alpha=1 + momentum)
     return Factors(W, H, offset)
 
 
@@ -93,7 +104,7 @@ def subspace_iteration(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """U, the singular values and Vᵀ of Z's leading part, from a guess at Vᵀ."""
     for _ in range(iterations):
-        Q = torch.linalg.qr(Z.right(basis)).Q
+        Q, _ = tall_qr(Z.right(basis), Z.shards)
         P, R = torch.linalg.qr(Z.left(Q).T)
         basis = P.T
     U, values, Vh = torch.linalg.svd(R.T)

@@ -15,6 +15,7 @@ from .latent import Latent, alternate, symmetric_refit
 from .schedule import Schedule
 
 _WARM_UP_STEPS = 2
+_SYMMETRIC_WARM_UP_STEPS = 8  # from a poor subspace, UUᵀ can settle with some rows mirrored
 _RESCALE_EVERY = 4
 # A block for each row halves the steps, but costs r times the factors in memory and traffic.
 _OWN_BLOCKS_AFTER, _OWN_BLOCKS_EVERY, _OWN_BLOCKS_ENTRIES = 16, 40, 1 << 22
@@ -38,6 +39,7 @@ class ScaledLBFGS(Solver):
 
     _models = (ReLUNMD, SymmetricReLUNMD)
     _minimises_true_loss = True
+    _takes_shards = True
 
     def __init__(
         self,
@@ -57,16 +59,17 @@ class ScaledLBFGS(Solver):
 
     def _advance(self, best: Point) -> Point:
         state = self._state
-        space = Coordinates(self._sweep, best.theta, self._free, self._symmetric)
+        space = Coordinates(self._sweep, self._target, best.theta, self._free, self._symmetric)
         if "schedule" not in state:
             self._begin(space, best)
-        schedule, curvature = Schedule(state["schedule"]), Curvature(state["curvature"])
+        schedule, curvature = Schedule(state["schedule"]), Curvature(state["curvature"], space)
         here = Probe(*state["probe"])
         if schedule.cycle_is_over:
             schedule.begin_cycle()
             curvature.forget()
             if self._has_two_free_factors:  # so that the l2 term measures Θ's nuclear norm
-                here = space.probe(space.pack(balanced(space.unpack(here.x))), schedule.leak)
+                theta = balanced(space.unpack(here.x), shards=self._shards)
+                here = space.probe(space.pack(theta), schedule.leak)
         if here.leak != schedule.leak:
             here = space.probe(here.x, schedule.leak)
 
@@ -91,8 +94,9 @@ class ScaledLBFGS(Solver):
         theta, excess = start.theta, start.latent_loss / self._target.scaled_norm**2
         if excess > _OVERSIZED and self._free.W and self._free.H:
             theta = theta.rescaled(excess**-0.5)._replace(offset=theta.offset)
-        for _ in range(_WARM_UP_STEPS if excess > _COLD else 0):
-            Z = Latent.at(self._sweep, theta)
+        steps = _SYMMETRIC_WARM_UP_STEPS if self._symmetric else _WARM_UP_STEPS
+        for _ in range(steps if excess > _COLD else 0):
+            Z = Latent.at(self._sweep, theta, shards=self._shards)
             if not self._symmetric:
                 theta = alternate(Z, theta, self._free, self._l2)
             elif self._free.W:
@@ -113,7 +117,7 @@ class ScaledLBFGS(Solver):
         scaled = partial(space.scaled, self._state["scaling"])
         gradient = space.penalised(here.gradient, here.x, l2)
         step = curvature.direction(gradient, scaled)
-        slope = 2 * float(step.dot(gradient))
+        slope = 2 * space.dot(step, gradient)
         for _ in range(_LINE_SEARCH_TRIALS if slope < 0 else 0):
             there = space.probe(here.x + step, here.leak)
             rise = there.objective(l2) - here.objective(l2)

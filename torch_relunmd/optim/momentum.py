@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..kernels import SMALL_MATRIX, Factors, ResidualPass, check_dense_fits, projected, row_blocks
-from ..target import Target
+from ..target import ONE_PROCESS, Shards, Target
 from .algebra import balanced
 from .latent import Implicit, Latent
 
@@ -42,6 +42,7 @@ def momentum_in(
 class _Dense:
     matrix: Tensor
     alpha: float = 1.0
+    shards: Shards = ONE_PROCESS
 
     def right(self, H: Tensor) -> Tensor:
         return self.matrix @ H.T

@@ -12,7 +12,8 @@ from torch.nn.functional import embedding_bag, normalize
 
 from ..kernels import Factors
 from ..models.base import gaussian
-from ..target import CompressedRows, Target
+from ..target import ONE_PROCESS, CompressedRows, Shards, Target
+from .algebra import tall_qr
 
 _SMOOTHING_STEPS = 2
 _SAMPLED_ENTRIES = 1 << 22
@@ -21,15 +22,18 @@ _GRAPH_DENSITY, _GRAPH_SPREAD = 0.02, 0.5
 
 def is_graph_like(target: Target) -> bool:
     """Whether X is very sparse, with rows of like norm and columns of like norm."""
-    (m, n), entries = target.shape, target.positives
-    if target.mask is not None or not 0 < target.nnz <= _GRAPH_DENSITY * m * n:
+    (m, n), entries, shards = target.whole_shape, target.positives, target.shards
+    if shards.any(target.mask is not None) or not 0 < target.nnz <= _GRAPH_DENSITY * m * n:
         return False
     squares = entries.values.square()
-    for length, index in (m, entries.rows()), (n, entries.columns):
-        norms = squares.new_zeros(length).index_add_(0, index, squares).sqrt_()
-        if norms.std(correction=0) > _GRAPH_SPREAD * norms.mean():
-            return False
-    return True
+    by_row = squares.new_zeros(target.shape[0]).index_add_(0, entries.rows(), squares)
+    by_column = shards.sum(squares.new_zeros(n).index_add_(0, entries.columns, squares))
+    sums = shards.total(float(by_row.sqrt().sum())), float(by_column.sqrt().sum())
+    # The norms' variance is their mean square less their squared mean.
+    return all(
+        target.scaled_norm**2 / length <= (1 + _GRAPH_SPREAD**2) * (total / length) ** 2
+        for total, length in zip(sums, (m, n), strict=True)
+    )
 
 
 def sphere_start(
@@ -45,10 +49,11 @@ def sphere_start(
     b = gaussian((target.shape[1], dimension), entries.values, generator)
     transposed = entries if symmetric else entries.transposed()
     for _ in range(_SMOOTHING_STEPS):  # moves each point towards its neighbours
-        b = _spread(_product(transposed, _spread(_product(entries, b))))
+        a = _spread(_product(entries, b), target.shards, target.whole_shape[0])
+        b = _spread(target.shards.sum(_product(transposed, a)), ONE_PROCESS, len(b))
     a = b if symmetric else normalize(_product(entries, b))
-    threshold, excess = _threshold(a, b, target.nnz, generator)
-    size = float(entries.values.mean()) / excess if target.nnz else 0.0
+    threshold, excess = _threshold(a, b, target, generator)
+    size = target.shards.total(float(entries.values.sum())) / max(target.nnz, 1) / excess
     W, H = a * size**0.5, (b * size**0.5).T
     if offset is None:
         return Factors(W, H, -size * threshold)
@@ -65,18 +70,23 @@ def _product(entries: CompressedRows, V: Tensor) -> Tensor:
     )
 
 
-def _spread(points: Tensor) -> Tensor:
+def _spread(points: Tensor, shards: Shards, count: int) -> Tensor:
     """Centre, whiten and normalise, so that smoothing does not gather the points in one place."""
-    return normalize(torch.linalg.qr(points - points.mean(0)).Q).contiguous()
+    centred = points - shards.sum(points.sum(0)) / count
+    return normalize(tall_qr(centred, shards)[0]).contiguous()
 
 
-def _threshold(a: Tensor, b: Tensor, nnz: int, generator: torch.Generator) -> tuple[float, float]:
+def _threshold(
+    a: Tensor, b: Tensor, target: Target, generator: torch.Generator
+) -> tuple[float, float]:
     """The τ that makes Θ as sparse as X, and the mean of cos - τ above it, from sampled rows."""
-    rows = torch.randperm(len(a), generator=generator, device="cpu")[
-        : 1 + _SAMPLED_ENTRIES // len(b)
-    ]
-    cosines = (a[rows.to(a.device)] @ b.T).flatten()
-    count = min(len(cosines), 1 + nnz * len(rows) // len(a))
+    shards, m = target.shards, target.whole_shape[0]
+    sample = torch.randperm(m, generator=generator, device="cpu")[: 1 + _SAMPLED_ENTRIES // len(b)]
+    own = shards.own(target.heights)
+    rows = (sample[(own.start <= sample) & (sample < own.stop)] - own.start).to(a.device)
+    sampled = shards.gather(a[rows], [int(height) for height in shards.each(len(rows))])
+    cosines = (sampled @ b.T).flatten()
+    count = min(len(cosines), 1 + target.nnz * len(sample) // m)
     nearest = cosines.topk(count, sorted=False).values
     # K is about 1 / (1 - τ), and rounding grows with it.
     closest = torch.finfo(a.dtype).eps ** 0.5

@@ -8,12 +8,13 @@ from torch import Tensor
 from ..kernels import Factors, ResidualPass
 from ..models.base import gaussian
 from ..target import Target
-from .algebra import gram_factors
+from .algebra import gram_factors, squared_norm
 from .latent import SPARE_VECTORS, Latent, subspace_iteration
 from .sphere import is_graph_like, sphere_start
 
 _SUBSPACE_ITERATIONS = 4
 _SUBGRADIENT_STEPS = 3
+_DRAWN_ROWS = 1 << 16
 
 
 class Starts:
@@ -48,16 +49,15 @@ class Starts:
 
     def random(self) -> Factors:
         """The papers' start: Gaussian factors, each of norm √‖X‖."""
-        m, n = self._target.shape
         empty = not self._target.nnz and self._zero.offset <= 0
         norm = 0.0 if empty else self._target.scaled_norm**0.5
 
-        def draw(length: int) -> Tensor:
-            factor = self._gaussian(length, self._rank)
-            return factor.mul_(norm / float(factor.square().sum()) ** 0.5)
-
-        W = draw(m)
-        return Factors(W, (W if self._symmetric else draw(n)).T, self._zero.offset)
+        W = self._own_gaussian_rows()
+        W *= norm / self._target.shards.total(squared_norm(W)) ** 0.5
+        if self._symmetric:
+            return Factors(W, W.T, self._zero.offset)
+        Ht = self._gaussian(self._target.shape[1], self._rank)
+        return Factors(W, Ht.mul_(norm / squared_norm(Ht) ** 0.5).T, self._zero.offset)
 
     def svd(self) -> Factors:
         """The truncated SVD of X - offset."""
@@ -90,9 +90,20 @@ class Starts:
         return gram_factors(U, values[:, None] * (Vh @ U), rank, theta.offset)
 
     def _leading(self, theta: Factors, count: int) -> tuple[Tensor, Tensor, Tensor]:
-        m, n = self._target.shape
+        m, n = self._target.whole_shape
         guess = self._gaussian(min(count + SPARE_VECTORS, m, n), n)
-        return subspace_iteration(Latent.at(self._sweep, theta), guess, _SUBSPACE_ITERATIONS)
+        Z = Latent.at(self._sweep, theta, shards=self._target.shards)
+        return subspace_iteration(Z, guess, _SUBSPACE_ITERATIONS)
+
+    def _own_gaussian_rows(self) -> Tensor:
+        """This process's rows of a Gaussian W that is the same however the rows are shared out."""
+        m, own = self._target.whole_shape[0], self._target.shards.own(self._target.heights)
+        kept = []
+        for top in range(0, m, _DRAWN_ROWS):
+            drawn = self._gaussian(min(_DRAWN_ROWS, m - top), self._rank)
+            if own.start - _DRAWN_ROWS < top < own.stop:
+                kept.append(drawn[max(own.start - top, 0) : own.stop - top])
+        return torch.cat(kept)
 
     def _gaussian(self, rows: int, columns: int) -> Tensor:
         return gaussian((rows, columns), self._zero.W, self._generator)

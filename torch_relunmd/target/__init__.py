@@ -3,6 +3,16 @@
 from .compressed import CompressedRows
 from .convert import Matrix
 from .mask import Mask
+from .shards import ONE_PROCESS, Shards
 from .target import WORKING_DTYPES, Target, as_target
 
-__all__ = ["WORKING_DTYPES", "CompressedRows", "Mask", "Matrix", "Target", "as_target"]
+__all__ = [
+    "ONE_PROCESS",
+    "WORKING_DTYPES",
+    "CompressedRows",
+    "Mask",
+    "Matrix",
+    "Shards",
+    "Target",
+    "as_target",
+]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -11,7 +12,11 @@ from torch import Tensor
 from .compressed import CompressedRows
 from .convert import Matrix, checked_shape, nonzeros, rounding_unit
 from .mask import read_mask
+from .shards import Shards
 from .symmetry import SymmetricParts, split_symmetric
+
+if TYPE_CHECKING:
+    from torch.distributed import ProcessGroup
 
 WORKING_DTYPES = (torch.float32, torch.float64)
 
@@ -31,6 +36,8 @@ class Target:
         mask: (m, n), of the same kinds; False marks an entry as unknown.
         dtype: float32 or float64. The default is float32 unless ``X`` is a float64 tensor.
         device: The default is that of ``X``.
+        process_group: Processes that each give a block of rows as ``X``, in the order of their
+            ranks. ``shape`` is then that block's, and ``nnz`` the whole matrix's.
     """
 
     def __init__(
@@ -40,27 +47,36 @@ class Target:
         mask: Matrix | None = None,
         dtype: torch.dtype | None = None,
         device: torch.device | str | None = None,
+        process_group: ProcessGroup | None = None,
     ) -> None:
-        self.shape = checked_shape(X, "X")
-        self.dtype = _working_dtype(X, dtype)
-        entries = nonzeros(X, self.dtype)
-        if device is not None:
-            entries = entries.to(torch.device(device))
-        self.device = entries.values.device
-        self.mask = read_mask(X, mask, self.device)
-        if self.mask is not None:
-            entries = entries.select(self.mask.knows(entries))
+        self.shards = shards = Shards(process_group)
+        with shards.together("read its rows of X"):
+            self.shape = checked_shape(X, "X")
+            self.dtype = _working_dtype(X, dtype)
+            entries = nonzeros(X, self.dtype)
+            if device is not None:
+                entries = entries.to(torch.device(device))
+            self.device = entries.values.device
+            self.mask = read_mask(X, mask, self.device)
+            if self.mask is not None:
+                entries = entries.select(self.mask.knows(entries))
+            largest = _checked_maximum(entries)
+        _check_alike(shards, self.shape[1], self.dtype)
+        self.heights = [int(height) for height in shards.each(self.shape[0])]
+        self.whole_shape = sum(self.heights), self.shape[1]
         # Solvers see X / scale. A power of four makes that exact, for the factors too.
-        self.scale = _power_of_four(_checked_maximum(entries, self.dtype))
+        self.scale = _scale(max(shards.each(largest)) or 1.0, self.dtype)
         self.positives = entries._replace(values=(entries.values / self.scale).to(self.dtype))
-        self.nnz = len(entries.values)
+        self.nnz = int(shards.total(len(entries.values)))
         # With a norm of 1, errors against an all-zero matrix are absolute rather than 0/0.
-        self.scaled_norm = _norm(self.positives.values) or 1.0
+        self.scaled_norm = math.sqrt(shards.total(_sum_of_squares(self.positives.values))) or 1.0
         self._input_eps = rounding_unit(X)
 
     @cached_property
     def symmetric_parts(self) -> SymmetricParts:
         """Raises ValueError unless X and its mask are symmetric."""
+        if self.shards.count > 1:
+            raise ValueError("The symmetric model runs in one process; use the general model.")
         return split_symmetric(self.positives, self.mask, self.scale, self._input_eps)
 
     @property
@@ -80,12 +96,14 @@ def as_target(
     mask: Matrix | None = None,
     dtype: torch.dtype | None = None,
     device: torch.device | str | None = None,
+    process_group: ProcessGroup | None = None,
 ) -> Target:
     """``X`` as a Target; one that already is must have the dtype and device asked for."""
     if not isinstance(X, Target):
-        return Target(X, mask=mask, dtype=dtype, device=device)
-    if mask is not None:
-        raise ValueError("X is a Target, which holds its own mask; pass mask= to Target instead.")
+        return Target(X, mask=mask, dtype=dtype, device=device, process_group=process_group)
+    for name, value in ("mask", mask), ("process_group", process_group):
+        if value is not None:
+            raise ValueError(f"X is a Target, which has its own {name}; pass {name}= to Target.")
     wanted = dtype or X.dtype, X.device if device is None else torch.empty(0, device=device).device
     if wanted != (X.dtype, X.device):
         raise ValueError(
@@ -106,10 +124,17 @@ def _working_dtype(X: Matrix, dtype: torch.dtype | None) -> torch.dtype:
     return dtype
 
 
-def _checked_maximum(entries: CompressedRows, dtype: torch.dtype) -> float:
+def _check_alike(shards: Shards, columns: int, dtype: torch.dtype) -> None:
+    for what, own in ("columns", columns), ("bits of precision", torch.finfo(dtype).bits):
+        counts = [int(count) for count in shards.each(own)]
+        if len(set(counts)) > 1:
+            raise ValueError(f"Every block of rows needs the same {what}, but they have {counts}.")
+
+
+def _checked_maximum(entries: CompressedRows) -> float:
     values = entries.values
     if len(values) == 0:
-        return 1.0
+        return 0.0
     least, most = (float(bound) for bound in torch.aminmax(values))
     if not math.isfinite(least + most):
         advice = "replace them, or mark them as unknown with mask="
@@ -117,6 +142,11 @@ def _checked_maximum(entries: CompressedRows, dtype: torch.dtype) -> float:
     if least < 0:
         advice = "max(0, WH) is never negative, so clamp or shift X, or mask them"
         _refuse(entries, values < 0, "negative", advice)
+    return most
+
+
+def _scale(most: float, dtype: torch.dtype) -> float:
+    """A power of four near the largest entry."""
     limits = torch.finfo(dtype)
     low, high = limits.tiny * _HEADROOM, limits.max / _HEADROOM
     if not low <= most <= high:
@@ -125,7 +155,7 @@ def _checked_maximum(entries: CompressedRows, dtype: torch.dtype) -> float:
             f"The largest entry of X is {most:.3g}, but a fit in {dtype} needs it between "
             f"{low:.1g} and {high:.1g}; {way_out}."
         )
-    return most
+    return 4.0 ** (math.frexp(most)[1] // 2)
 
 
 def _refuse(entries: CompressedRows, wrong: Tensor, kind: str, advice: str) -> None:
@@ -138,10 +168,6 @@ def _refuse(entries: CompressedRows, wrong: Tensor, kind: str, advice: str) -> N
         )
 
 
-def _power_of_four(value: float) -> float:
-    return 4.0 ** (math.frexp(value)[1] // 2)
-
-
-def _norm(values: Tensor) -> float:
+def _sum_of_squares(values: Tensor) -> float:
     # In pieces, because one float32 sum over millions of entries drifts.
-    return math.sqrt(sum(float(piece.square().sum()) for piece in values.split(1 << 18)))
+    return sum(float(piece.square().sum()) for piece in values.split(1 << 18))

@@ -42,4 +42,11 @@ typedef struct {
     double latent_loss, true_loss, total; /* results */
 } Pass;
 
+/* A stack of small matrices. All three arrays are contiguous. */
+typedef struct {
+    void *blocks;        /* count × rank × rank */
+    void *rows, *result; /* count × rank; unused when inverting */
+    int64_t count, rank;
+} Blocks;
+
 #endif

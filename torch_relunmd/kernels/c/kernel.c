@@ -11,8 +11,11 @@ enum {
     BAND = 6,           /* rows of a product held in registers */
     TILE_ROWS = 48,     /* a multiple of BAND */
     TILE_COLUMNS = 192, /* a multiple of BAND and of every vector width; a column fits a byte */
+    WORDS = TILE_COLUMNS / 64,
     STRIP_BYTES = 1 << 19,
+    MOST_TILES = STRIP_BYTES / sizeof(float) / TILE_COLUMNS + 2, /* across a strip */
     DENSE_PERCENT = 35, /* above this share of nonzeros, dense products are the faster */
+    SPARSE_PERCENT = 12, /* below this one, visiting the nonzeros beats sweeping all entries */
     UNKNOWN = -1,
     WORK_PER_PART = 1 << 18, /* multiplications below which another thread does not pay */
 };
@@ -30,9 +33,21 @@ typedef struct {
     int64_t scratch_bytes; /* for each part */
 } Sweep;
 
+/* A job on a stack of blocks under way. */
+typedef struct {
+    const Blocks *blocks;
+    int64_t parts;
+    void *scratch;
+} Stack;
+
 static inline int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
 static inline int64_t divide_up(int64_t a, int64_t b) { return (a + b - 1) / b; }
 static inline int64_t round_up(int64_t a, int64_t b) { return divide_up(a, b) * b; }
+
+/* The lowest `count` bits of a word, for any count. */
+static inline uint64_t bits_below(int64_t count) {
+    return count <= 0 ? 0 : count >= 64 ? ~(uint64_t)0 : ((uint64_t)1 << count) - 1;
+}
 
 static int64_t parts_for(const Machine *machine, double work, int64_t pieces) {
     int64_t parts = least(least(machine->threads, MOST_PARTS), pieces);
@@ -88,13 +103,13 @@ static inline uint8_t *append_columns(uint8_t *list, unsigned byte, int64_t firs
 #include <immintrin.h>
 
 #define SET avx2
-#define TARGET __attribute__((target("avx2,fma")))
+#define TARGET __attribute__((target("avx2,fma,bmi,bmi2")))
 #define BYTES 32
 #define WIDE 2
 #include "variant.h"
 
 #define SET avx512
-#define TARGET __attribute__((target("avx512f,avx512dq,avx512vl,avx512bw,avx2,fma")))
+#define TARGET __attribute__((target("avx512f,avx512dq,avx512vl,avx512bw,avx2,fma,bmi,bmi2")))
 #define BYTES 64
 #define WIDE 4
 #include "variant.h"
@@ -112,7 +127,9 @@ int nmd_interface(void) { return NMD_INTERFACE; }
 /* The best instruction set of this CPU: 0 portable, 1 AVX2, 2 AVX-512. */
 int nmd_instructions(void) {
 #ifdef __x86_64__
-    if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 0;
+    if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma") ||
+        !__builtin_cpu_supports("bmi2"))
+        return 0;
     return __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl") &&
                    __builtin_cpu_supports("avx512bw")
                ? 2
@@ -122,9 +139,19 @@ int nmd_instructions(void) {
 #endif
 }
 
-/* Returns 1 if memory ran out, else 0. */
+/* These return 1 if memory ran out, else 0. */
 int nmd_residual_pass(const Machine *machine, const Entries *entries, Pass *pass) {
     static int (*const variants[][2])(const Machine *, const Entries *, Pass *) =
         VARIANTS(residual_pass);
     return variants[machine->instructions][machine->is_double](machine, entries, pass);
+}
+
+int nmd_invert_blocks(const Machine *machine, Blocks *blocks) {
+    static int (*const variants[][2])(const Machine *, Blocks *) = VARIANTS(invert_blocks);
+    return variants[machine->instructions][machine->is_double](machine, blocks);
+}
+
+int nmd_apply_blocks(const Machine *machine, Blocks *blocks) {
+    static int (*const variants[][2])(const Machine *, Blocks *) = VARIANTS(apply_blocks);
+    return variants[machine->instructions][machine->is_double](machine, blocks);
 }

@@ -4,7 +4,11 @@
 
 #include "tile.h"
 
+#include "products.h"
+
 #include "sweep.h"
+
+#include "blocks.h"
 
 #undef REAL
 #undef WHOLE
@@ -13,5 +17,7 @@
 #undef LANES
 #undef AT
 #undef condition
+#undef COMPARE
 #undef AT_MOST
+#undef NONZERO
 #undef KEEP

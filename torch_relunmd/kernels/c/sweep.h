@@ -49,10 +49,13 @@ FUNCTION void NAME(sweep_tile_row)(const Sweep *sweep, NAME(Scratch) own, int64_
         NAME(multiply)(height, round_up(width, LANES), rank, own.W, sweep->rank_width, 1,
                        (REAL *)sweep->H + j * rank, TILE_COLUMNS, own.tile->E[0], TILE_COLUMNS, 0,
                        (REAL)pass->offset);
-        int64_t active = NAME(to_residual)(own.tile, sweep, top, height, first, width);
+        const int sparse = own.tile->was_sparse[j / TILE_COLUMNS];
+        int64_t active = sparse ? NAME(to_sparse_residual)(own.tile, sweep, top, height, first, width)
+                                : NAME(to_residual)(own.tile, sweep, top, height, first, width);
+        own.tile->was_sparse[j / TILE_COLUMNS] = 100 * active < SPARSE_PERCENT * height * width;
         const REAL *right = (REAL *)sweep->right + j * right_width;
         REAL *left_E = own.left_E + j * left_width;
-        if (100 * active > DENSE_PERCENT * height * width)
+        if (!sparse && 100 * active > DENSE_PERCENT * height * width)
             NAME(dense_products)(own.tile, height, width, right_width, right, own.E_right,
                                  left_width, own.left, left_E);
         else if (active)
@@ -60,14 +63,9 @@ FUNCTION void NAME(sweep_tile_row)(const Sweep *sweep, NAME(Scratch) own, int64_
                                   own.left, left_E);
     }
     const int64_t columns = pass->right.columns;
-    for (int64_t i = 0; i < height && columns; i++) {
-        REAL *restrict to = (REAL *)pass->E_right + (top + i) * columns;
-        const REAL *restrict from = own.E_right + i * right_width;
-        if (sweep->first == 0)
-            memcpy(to, from, columns * sizeof(REAL));
-        else
-            for (int64_t k = 0; k < columns; k++) to[k] += from[k];
-    }
+    for (int64_t i = 0; i < height && columns; i++)
+        NAME(unpad)((REAL *)pass->E_right + (top + i) * columns, own.E_right + i * right_width,
+                    columns, sweep->first > 0);
 }
 
 FUNCTION void NAME(sweep_strip)(void *context, int64_t part) {
@@ -98,8 +96,7 @@ FUNCTION void NAME(reduce_strip)(void *context, int64_t part) {
         for (int64_t k = from * padded; k < to * padded; k += LANES) AT(sum + k) += AT(share + k);
     }
     for (int64_t j = from; j < to; j++)
-        memcpy((REAL *)sweep->pass->left_E + (sweep->first + j) * rows, sum + j * padded,
-               rows * sizeof(REAL));
+        NAME(unpad)((REAL *)sweep->pass->left_E + (sweep->first + j) * rows, sum + j * padded, rows, 0);
 }
 
 FUNCTION int NAME(residual_pass)(const Machine *machine, const Entries *entries, Pass *pass) {

@@ -1,4 +1,4 @@
-/* One tile of the residual pass: from Θ to E, and E's share of both products. */
+/* One tile of the residual pass: from Θ to E. */
 
 /* A thread's working memory. */
 typedef struct {
@@ -6,26 +6,19 @@ typedef struct {
     REAL x[TILE_COLUMNS];                        /* one row of X; UNKNOWN where it is masked */
     uint8_t active[TILE_ROWS][TILE_COLUMNS + 8]; /* the columns where E is not zero */
     int active_count[TILE_ROWS];
+    uint8_t was_sparse[MOST_TILES]; /* across the strip: whether the tile above had few nonzeros */
     double latent_loss, true_loss, total;
 } NAME(Tile);
 
-/* Write one row's entries up to column `end` into x, and say whether there were any. */
-INLINE int NAME(spread)(REAL *x, const Rows *rows, int64_t *cursors, int64_t row, int64_t first,
+/* Write one row's entries up to column `end` into x. */
+INLINE void NAME(spread)(REAL *x, const Rows *rows, int64_t *cursors, int64_t row, int64_t first,
                         int64_t end, const int own_values, REAL value) {
     const int32_t *columns = rows->columns;
     const REAL *values = rows->values;
-    int64_t from = cursors[row], at = from, stop = rows->row_starts[row + 1];
+    int64_t at = cursors[row], stop = rows->row_starts[row + 1];
     for (; at < stop && columns[at] < end; at++)
         x[columns[at] - first] = own_values ? values[at] : value;
     cursors[row] = at;
-    return at > from;
-}
-
-INLINE int NAME(all_negative)(const REAL *theta, int64_t width) {
-    const vector zero = {0};
-    condition negative = AT_MOST(zero, zero);
-    for (int64_t j = 0; j < width; j += LANES) negative &= AT_MOST(AT(theta + j), zero);
-    return !NAME(nonzero_bits)(KEEP(~negative, zero + 1));
 }
 
 /* Turn Θ into E in place, list its nonzeros and add up the losses. Returns how many there are. */
@@ -43,14 +36,10 @@ FUNCTION int64_t NAME(to_residual)(NAME(Tile) *tile, const Sweep *sweep, int64_t
     for (int64_t i = 0; i < height; i++) {
         int64_t row = top + i;
         REAL *E = tile->E[i];
-        int touched = entries->listed.row_starts &&
-                      NAME(spread)(x, &entries->listed, sweep->listed_cursors, row, first, end, 0,
-                                   UNKNOWN - background);
-        touched |= NAME(spread)(x, &entries->positives, sweep->cursors, row, first, end, 1, 0);
-        if (!touched && (entries->lists_known || NAME(all_negative)(E, padded))) {
-            tile->active_count[i] = 0;
-            continue;
-        }
+        if (entries->listed.row_starts)
+            NAME(spread)(x, &entries->listed, sweep->listed_cursors, row, first, end, 0,
+                         UNKNOWN - background);
+        NAME(spread)(x, &entries->positives, sweep->cursors, row, first, end, 1, 0);
         for (int64_t j = width; j < padded; j++) x[j] = UNKNOWN;
         if (entries->upper)
             for (int64_t j = 0; j < width && first + j <= row; j++) x[j] = UNKNOWN;
@@ -62,12 +51,13 @@ FUNCTION int64_t NAME(to_residual)(NAME(Tile) *tile, const Sweep *sweep, int64_t
             vector miss = KEEP(counts, KEEP(~below, theta) - known);
             vector stuck = KEEP(below & ~AT_MOST(known, zero), theta - known);
             vector live = KEEP(~below, miss), full = live + stuck, e = live + leak * stuck;
-            if (pattern) e = KEEP(~(AT_MOST(e, zero) & AT_MOST(zero, e)), zero + 1);
+            condition nonzero = NONZERO(e);
+            if (pattern) e = KEEP(nonzero, zero + 1);
             true_loss += miss * miss;
             latent += full * full;
             total += e;
             AT(E + j) = e;
-            unsigned bits = NAME(nonzero_bits)(e);
+            unsigned bits = NAME(bits_of)(nonzero);
             UNROLL for (int lane = 0; lane < LANES; lane += 8)
                 active = append_columns(active, bits >> lane & 255, j + lane);
         }
@@ -79,58 +69,71 @@ FUNCTION int64_t NAME(to_residual)(NAME(Tile) *tile, const Sweep *sweep, int64_t
     return active_in_tile;
 }
 
-/* Both products over the nonzeros of E, on `count` vectors of each row of the operands. */
-INLINE void NAME(sparse_group)(const int count, const int with_right, const int with_left,
-                               const NAME(Tile) *tile, int64_t height, int64_t width,
-                               const REAL *right, REAL *E_right, const REAL *left, REAL *left_E) {
+/* One bit for each of 64 entries that is above zero, or NaN. */
+INLINE uint64_t NAME(positive_bits)(const REAL *theta) {
+    uint64_t bits = 0;
+    UNROLL for (int j = 0; j < 64; j += LANES)
+        bits |= (uint64_t)NAME(bits_of)(~AT_MOST(AT(theta + j), (vector){0})) << j;
+    return bits;
+}
+
+/* The same where few entries are active: it visits only those, and leaves Θ in the others. */
+FUNCTION int64_t NAME(to_sparse_residual)(NAME(Tile) *tile, const Sweep *sweep, int64_t top,
+                                          int64_t height, int64_t first, int64_t width) {
+    const Entries *entries = sweep->entries;
+    const Rows positives = entries->positives, listed = entries->listed;
+    const REAL weights[2] = {1, (REAL)sweep->pass->leak};
+    const int64_t end = first + width;
+    REAL latent = 0, true_loss = 0, on_zeros = 0, total = 0;
+    int64_t active_in_tile = 0;
+    uint64_t inside[WORDS];
+    for (int w = 0; w < WORDS; w++) inside[w] = bits_below(width - 64 * w);
     for (int64_t i = 0; i < height; i++) {
-        const int active = tile->active_count[i];
-        if (!active) continue;
-        vector sums[WIDE], own[WIDE];
-        UNROLL for (int v = 0; v < count; v++) {
-            if (with_right) sums[v] = AT(E_right + i * width + v * LANES);
-            if (with_left) own[v] = AT(left + i * width + v * LANES);
-        }
-        for (int k = 0; k < active; k++) {
-            int64_t j = tile->active[i][k];
-            REAL e = tile->E[i][j];
-            UNROLL for (int v = 0; v < count; v++) {
-                if (with_right) sums[v] += e * AT(right + j * width + v * LANES);
-                if (with_left) AT(left_E + j * width + v * LANES) += e * own[v];
+        const int64_t row = top + i;
+        REAL *E = tile->E[i];
+        uint64_t up[WORDS]; /* where Θ > 0 and X = 0 */
+        UNROLL for (int w = 0; w < WORDS; w++) up[w] = NAME(positive_bits)(E + 64 * w) & inside[w];
+        if (entries->upper && row >= first)
+            for (int w = 0; w < WORDS; w++) up[w] &= ~bits_below(row + 1 - first - 64 * w);
+        if (listed.row_starts) {
+            uint64_t named[WORDS] = {0};
+            int64_t at = sweep->listed_cursors[row], stop = listed.row_starts[row + 1];
+            for (; at < stop && listed.columns[at] < end; at++) {
+                uint64_t j = listed.columns[at] - first;
+                named[j / 64] |= (uint64_t)1 << j % 64;
             }
+            sweep->listed_cursors[row] = at;
+            for (int w = 0; w < WORDS; w++) up[w] &= entries->lists_known ? named[w] : ~named[w];
         }
-        if (with_right)
-            UNROLL for (int v = 0; v < count; v++) AT(E_right + i * width + v * LANES) = sums[v];
+        uint8_t *active = tile->active[i];
+        int64_t at = sweep->cursors[row], stop = positives.row_starts[row + 1], count = 0;
+        for (; at < stop && positives.columns[at] < end; at++) {
+            uint64_t j = positives.columns[at] - first;
+            REAL theta = E[j], x = ((const REAL *)positives.values)[at], full = theta - x;
+            REAL misses[2] = {full, x}; /* indexing, since a branch here is unpredictable */
+            int stuck = theta <= 0;
+            latent += full * full;
+            true_loss += misses[stuck] * misses[stuck];
+            REAL e = E[j] = full * weights[stuck];
+            total += e;
+            up[j / 64] &= ~((uint64_t)1 << j % 64);
+            active[count] = (uint8_t)j;
+            count += e != 0;
+        }
+        sweep->cursors[row] = at;
+        UNROLL for (int w = 0; w < WORDS; w++)
+            for (uint64_t bits = up[w]; bits; bits &= bits - 1) {
+                int j = 64 * w + __builtin_ctzll(bits);
+                on_zeros += E[j] * E[j];
+                total += E[j];
+                active[count++] = (uint8_t)j;
+            }
+        if (sweep->pass->pattern)
+            for (int k = 0; k < count; k++) E[active[k]] = 1;
+        active_in_tile += tile->active_count[i] = (int)count;
     }
-}
-
-FUNCTION void NAME(sparse_products)(const NAME(Tile) *tile, int64_t height, int64_t right_width,
-                                    const REAL *right, REAL *E_right, int64_t left_width,
-                                    const REAL *left, REAL *left_E) {
-#define BOTH(count) \
-    NAME(sparse_group)(count, 1, 1, tile, height, right_width, right + j, E_right + j, left + j, left_E + j)
-#define RIGHT(count) \
-    NAME(sparse_group)(count, 1, 0, tile, height, right_width, right + j, E_right + j, NULL, NULL)
-#define LEFT(count) \
-    NAME(sparse_group)(count, 0, 1, tile, height, left_width, NULL, NULL, left + j, left_E + j)
-    if (right_width == left_width) {
-        FOR_EACH_GROUP(j, right_width, BOTH);
-    } else {
-        FOR_EACH_GROUP(j, right_width, RIGHT);
-        FOR_EACH_GROUP(j, left_width, LEFT);
-    }
-#undef BOTH
-#undef RIGHT
-#undef LEFT
-}
-
-FUNCTION void NAME(dense_products)(NAME(Tile) *tile, int64_t height, int64_t width,
-                                   int64_t right_width, const REAL *right, REAL *E_right,
-                                   int64_t left_width, const REAL *left, REAL *left_E) {
-    for (int64_t i = 0; i < height; i++) /* a skipped row still holds Θ */
-        if (!tile->active_count[i]) memset(tile->E[i], 0, sizeof tile->E[i]);
-    NAME(multiply)(height, right_width, width, tile->E[0], TILE_COLUMNS, 1, right, right_width,
-                   E_right, right_width, 1, 0);
-    NAME(multiply)(width, left_width, height, tile->E[0], 1, TILE_COLUMNS, left, left_width, left_E,
-                   left_width, 1, 0);
+    tile->latent_loss += (double)latent + on_zeros;
+    tile->true_loss += (double)true_loss + on_zeros;
+    tile->total += sweep->pass->pattern ? active_in_tile : total;
+    return active_in_tile;
 }

@@ -12,32 +12,72 @@ typedef WHOLE NAME(lanes) __attribute__((vector_size(BYTES)));
 /* A condition holds in some lanes; KEEP zeroes the others. NaN is never AT_MOST anything. */
 #if BYTES == 64
 #define condition __mmask16
-#define AT_MOST(a, b)                                                                   \
-    (condition)(sizeof(REAL) == 4 ? _mm512_cmp_ps_mask((__m512)(a), (__m512)(b), _CMP_LE_OQ) \
-                                  : _mm512_cmp_pd_mask((__m512d)(a), (__m512d)(b), _CMP_LE_OQ))
+#define COMPARE(a, b, how)                                                      \
+    (condition)(sizeof(REAL) == 4 ? _mm512_cmp_ps_mask((__m512)(a), (__m512)(b), how) \
+                                  : _mm512_cmp_pd_mask((__m512d)(a), (__m512d)(b), how))
+#define AT_MOST(a, b) COMPARE(a, b, _CMP_LE_OQ)
+#define NONZERO(a) COMPARE(a, (vector){0}, _CMP_NEQ_UQ)
 #define KEEP(where, value)                                                              \
     (sizeof(REAL) == 4 ? (vector)_mm512_maskz_mov_ps((__mmask16)(where), (__m512)(value)) \
                        : (vector)_mm512_maskz_mov_pd((__mmask8)(where), (__m512d)(value)))
 #else
 #define condition lanes
 #define AT_MOST(a, b) ((lanes)((a) <= (b)))
+#define NONZERO(a) ((lanes)((a) != 0))
 #define KEEP(where, value) ((vector)((where) & (lanes)(value)))
 #endif
 
-/* One bit for each lane that is not zero. */
-INLINE unsigned NAME(nonzero_bits)(vector v) {
+/* One bit for each lane where a condition holds. */
+INLINE unsigned NAME(bits_of)(condition set) {
 #if BYTES == 64
-    return sizeof(REAL) == 4 ? _mm512_cmp_ps_mask((__m512)v, _mm512_setzero_ps(), _CMP_NEQ_UQ)
-                             : _mm512_cmp_pd_mask((__m512d)v, _mm512_setzero_pd(), _CMP_NEQ_UQ);
+    return set & ((1u << LANES) - 1);
 #elif BYTES == 32
-    return sizeof(REAL) == 4 ? _mm256_movemask_ps((__m256)(v != 0))
-                             : _mm256_movemask_pd((__m256d)(v != 0));
+    return sizeof(REAL) == 4 ? _mm256_movemask_ps((__m256)set) : _mm256_movemask_pd((__m256d)set);
 #else
-    lanes set = (lanes)(v != 0);
     unsigned bits = 0;
     UNROLL for (int lane = 0; lane < LANES; lane++) bits |= set[lane] & (1 << lane);
     return bits;
 #endif
+}
+
+/* The first `count` lanes of a vector, touching no memory beyond them; the others read as zero. */
+INLINE vector NAME(load_first)(const REAL *from, int64_t count) {
+#if BYTES == 64
+    const unsigned first = (1u << count) - 1;
+    return sizeof(REAL) == 4 ? (vector)_mm512_maskz_loadu_ps(first, from)
+                             : (vector)_mm512_maskz_loadu_pd(first, from);
+#else
+    vector v = {0};
+    UNROLL for (int lane = 0; lane < LANES; lane++)
+        if (lane < count) v[lane] = from[lane];
+    return v;
+#endif
+}
+
+INLINE void NAME(store_first)(REAL *to, vector v, int64_t count) {
+#if BYTES == 64
+    if (sizeof(REAL) == 4)
+        _mm512_mask_storeu_ps(to, (1u << count) - 1, (__m512)v);
+    else
+        _mm512_mask_storeu_pd(to, (1u << count) - 1, (__m512d)v);
+#else
+    UNROLL for (int lane = 0; lane < LANES; lane++)
+        if (lane < count) to[lane] = v[lane];
+#endif
+}
+
+/* Copy `count` values out of a padded row, adding to those there if `add`. */
+INLINE void NAME(unpad)(REAL *to, const REAL *from, int64_t count, int add) {
+    int64_t j = 0;
+    for (; j + LANES <= count; j += LANES) {
+        vector sum = AT(from + j);
+        if (add) sum += AT(to + j);
+        AT(to + j) = sum;
+    }
+    if (j == count) return;
+    vector rest = AT(from + j);
+    if (add) rest += NAME(load_first)(to + j, count - j);
+    NAME(store_first)(to + j, rest, count - j);
 }
 
 INLINE double NAME(sum_lanes)(vector v) {
@@ -79,10 +119,14 @@ FUNCTION void NAME(multiply)(int64_t height, int64_t width, int64_t depth, const
 FUNCTION void NAME(pack)(REAL *restrict to, int64_t padded, const REAL *restrict from,
                          int64_t height, int64_t width, int64_t row_stride, int64_t column_stride) {
     for (int64_t i = 0; i < height; i++, to += padded, from += row_stride) {
-        for (int64_t j = width / LANES * LANES; j < padded; j += LANES) AT(to + j) = (vector){0};
-        if (column_stride == 1)
-            memcpy(to, from, width * sizeof(REAL));
-        else
-            for (int64_t j = 0; j < width; j++) to[j] = from[j * column_stride];
+        int64_t j = 0;
+        if (column_stride == 1) {
+            for (; j + LANES <= width; j += LANES) AT(to + j) = AT(from + j);
+            if (j < width) AT(to + j) = NAME(load_first)(from + j, width - j), j += LANES;
+            for (; j < padded; j += LANES) AT(to + j) = (vector){0};
+        } else {
+            for (; j < width; j++) to[j] = from[j * column_stride];
+            for (; j < padded; j++) to[j] = 0;
+        }
     }
 }

@@ -1,0 +1,98 @@
+"""The processes that share a matrix, each holding a block of its rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+if TYPE_CHECKING:
+    from torch.distributed import ProcessGroup
+
+
+class Shards:
+    """Sums and gathers over the processes; with one process, each gives back what it got.
+
+    Every process must make the same calls in the same order.
+    """
+
+    def __init__(self, group: ProcessGroup | None = None) -> None:
+        if group is not None and not isinstance(group, dist.ProcessGroup):
+            raise TypeError(
+                f"process_group must be a torch.distributed group, not {group!r}; call "
+                "init_process_group, then pass torch.distributed.group.WORLD."
+            )
+        self._group = group
+        self.index = 0 if group is None else dist.get_rank(group)
+        self.count = 1 if group is None else dist.get_world_size(group)
+
+    def sum(self, tensor: Tensor) -> Tensor:
+        """The sum of every process's ``tensor``, which may be overwritten."""
+        if self.count == 1:
+            return tensor
+        if tensor.ndim == 2 and not tensor.is_contiguous():
+            return self.sum(tensor.T.contiguous()).T
+        tensor = tensor.contiguous()
+        dist.all_reduce(tensor, group=self._group)
+        return tensor
+
+    def total(self, number: float) -> float:
+        return number if self.count == 1 else sum(self.each(number))
+
+    def totals(self, *numbers: float) -> Sequence[float]:
+        if self.count == 1:
+            return numbers
+        return list(self.sum(self._on_wire(numbers)).tolist())
+
+    def each(self, number: float) -> list[float]:
+        """Every process's ``number``, in their order."""
+        return list(self.totals(*(number if i == self.index else 0 for i in range(self.count))))
+
+    def first(self, tensor: Tensor) -> Tensor:
+        """The first process's ``tensor``, which may be overwritten."""
+        return self.sum(torch.zeros_like(tensor) if self.index else tensor)
+
+    def any(self, truth: bool) -> bool:
+        return bool(self.total(truth))
+
+    def gather(self, rows: Tensor, heights: Sequence[int]) -> Tensor:
+        """Every process's ``rows``, of those ``heights``, one above the other."""
+        if self.count == 1:
+            return rows
+        padded = rows.new_zeros(self.count, max(heights), *rows.shape[1:])
+        own = padded[self.index].clone()
+        own[: len(rows)] = rows
+        dist.all_gather(list(padded), own, group=self._group)
+        return torch.cat([part[:height] for part, height in zip(padded, heights, strict=True)])
+
+    def split(self, length: int) -> list[int]:
+        """The sizes of nearly equal shares of ``length``."""
+        return [(length + i) // self.count for i in range(self.count)]
+
+    def own(self, sizes: Sequence[int]) -> slice:
+        """Where this process's share lies among shares of those ``sizes``."""
+        first = sum(sizes[: self.index])
+        return slice(first, first + sizes[self.index])
+
+    @contextmanager
+    def together(self, task: str) -> Iterator[None]:
+        """Wait for all to finish a block. If one fails in it, all raise rather than wait."""
+        try:
+            yield
+        except Exception:
+            self.each(True)
+            raise
+        failed = [index for index, flag in enumerate(self.each(False)) if flag]
+        if failed:
+            raise RuntimeError(f"Process {failed[0]} failed to {task}; its own error says why.")
+
+    def _on_wire(self, numbers: Sequence[float]) -> Tensor:
+        device = "cpu" if "gloo" in dist.get_backend(self._group) else "cuda"
+        return torch.tensor(numbers, dtype=torch.float64, device=device)
+
+
+ONE_PROCESS = Shards()
