@@ -8,19 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torch_relunmd as nmd
-from torch_relunmd.kernels import Factors, native, residual_pass, tiling
-
-INSTRUCTION_SETS = range(native.library().instructions + 1) if native.library() else []
-
-
-@pytest.fixture(params=["torch", *INSTRUCTION_SETS])
-def variant(request, monkeypatch):
-    """Plain torch in small tiles, or the kernel for one instruction set."""
-    if request.param == "torch":
-        monkeypatch.setattr(native, "library", lambda: None)
-        monkeypatch.setattr(tiling, "_CPU_TILE_ENTRIES", 2000)
-    else:
-        monkeypatch.setattr(native.library(), "instructions", request.param)
+from torch_relunmd.kernels import Factors, native, residual_pass
 
 
 @st.composite
@@ -117,7 +105,7 @@ def test_a_matrix_wider_than_the_cache(variant):
     check(**wide_case(70, 9000, 40))
 
 
-@pytest.mark.skipif(not INSTRUCTION_SETS, reason="needs the compiled kernel")
+@pytest.mark.skipif(not native.library(), reason="needs the compiled kernel")
 def test_the_kernel_starts_its_own_threads_where_torch_has_no_openmp(threads):
     threads(3)
     with mock.patch.object(native.library(), "parallel", None):

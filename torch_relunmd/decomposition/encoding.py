@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -26,6 +28,8 @@ def encode(
         W = H.new_zeros(target.shape[0], len(H), dtype=target.dtype)
         coder = ReLUNMD.from_factors(W, H, offset=float(model.offset))
         coder.H.requires_grad_(False)
+        if not limits.has_budget:
+            limits = replace(limits, negligible=3 * limits.tol)
         fit = run(ScaledLBFGS(coder, target, l2=l2), coder._scaled(target), limits, progress=False)
         if fit.stop_reason == "interrupted":  # a bare tensor could not say that it is unfinished
             raise KeyboardInterrupt

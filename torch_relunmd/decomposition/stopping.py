@@ -27,6 +27,7 @@ _CHEAP = 1e11
 
 # An error within this many roundings of Θ's entries cannot be told from zero.
 _AT_ROUNDING, _NEAR_ROUNDING = 1.0, 30.0
+_CRAWL = 1.1  # near rounding, doubling the steps must divide the error by this
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class Limits:
     stall: float | None
     started: float
     give_up: bool = False  # whether to stop once tol looks out of reach
+    negligible: float = 0.0  # a fall of the error that is not worth tripling the steps
 
     @classmethod
     def checked(
@@ -80,8 +82,10 @@ class Stopping:
             return "tol"
         if settled and step >= _LEAST_STEPS and self._stalled(step, error):
             return "precision" if self._within(_NEAR_ROUNDING, best, error) else "stalled"
-        if step % 16 == 15 and self._within(_AT_ROUNDING, best, error):
-            return "precision"
+        if step % 16 == 15:
+            crawling = limits.stall is None and self._levels[step // 2] < _CRAWL * self._levels[-1]
+            if self._within(_NEAR_ROUNDING if crawling else _AT_ROUNDING, best, error):
+                return "precision"
         if step >= (limits.max_iter if limits.max_iter is not None else self._default_cap()):
             return "max_iter"
         return "max_time" if limits.out_of_time(self._target.shards) else None
@@ -98,6 +102,8 @@ class Stopping:
         )
         gain = self._levels[step // (10 if patient else 3)] - now
         if limits.give_up and error - 3 * gain > limits.tol:
+            return True
+        if self._levels[step // 3] - now < limits.negligible:
             return True
         if limits.stall is not None:
             needed = limits.stall

@@ -4,7 +4,7 @@ from .blocks import SMALL_MATRIX, UNKNOWN, projected, row_blocks
 from .choice import residual_pass
 from .context import exact_arithmetic
 from .interface import Factors, Residual, ResidualPass
-from .memory import check_dense_fits, lazy_zeros
+from .memory import check_dense_fits
 from .reconstruction import relu_product, relu_to_sparse
 from .stacks import invert_each, multiply_each
 
@@ -17,7 +17,6 @@ __all__ = [
     "check_dense_fits",
     "exact_arithmetic",
     "invert_each",
-    "lazy_zeros",
     "multiply_each",
     "projected",
     "relu_product",

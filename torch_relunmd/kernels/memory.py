@@ -7,7 +7,6 @@ import functools
 import os
 from pathlib import Path
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -46,10 +45,3 @@ def keep_freed_memory() -> None:
     Each step would then fault its temporaries in again, which can double its time.
     """
     torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
-
-
-def lazy_zeros(like: Tensor, *shape: int) -> Tensor:
-    """Zeros that on the CPU take no time or memory until they are written."""
-    if not like.is_cpu:
-        return like.new_zeros(shape)
-    return torch.from_numpy(np.zeros(shape, dtype=f"f{like.element_size()}"))

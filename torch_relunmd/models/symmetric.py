@@ -85,7 +85,7 @@ class SymmetricReLUNMD(FactorModel):
         fitted = super().entries(i, j)
         if self.diagonal is None:
             return fitted
-        row, column = (torch.as_tensor(self._as_index(index)) % len(self.U) for index in (i, j))
+        row, column = (torch.as_tensor(k, device=self.U.device) % len(self.U) for k in (i, j))
         return torch.where(row == column, self.diagonal[row], fitted)
 
     def extra_repr(self) -> str:

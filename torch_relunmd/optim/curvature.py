@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..kernels import lazy_zeros
 from .coordinates import Coordinates
 
 
@@ -45,7 +44,7 @@ class Curvature:
         if not state["seen"]:
             state.update(R_inverse=s.new_zeros(capacity, capacity), sy=s.new_zeros(capacity))
             if not len(state["S"]):
-                state.update(S=lazy_zeros(s, capacity, len(s)), Y=lazy_zeros(s, capacity, len(s)))
+                state.update(S=s.new_zeros(capacity, len(s)), Y=s.new_zeros(capacity, len(s)))
         if scaled is not None and (size := self._dot(y, scaled(y))) > 0:
             state["gamma"] = sy / size
         slot = state["seen"] % capacity

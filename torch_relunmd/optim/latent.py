@@ -75,6 +75,8 @@ class Latent:
         return torch.addmm(left_E, self.shards.sum(W.T @ self.W), self.H, beta=-self.alpha)
 
     def minus(self, W: Tensor, H: Tensor) -> Latent:
+        if H is self.H and W is self.W:
+            return replace(self, W=W[:, :0], H=H[:0])
         if H is self.H:
             return replace(self, W=self.W - W)
         return replace(self, W=torch.cat([self.W, -W], dim=1), H=torch.cat([self.H, H]))

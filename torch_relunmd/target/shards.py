@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
@@ -26,7 +27,8 @@ class Shards:
                 f"process_group must be a torch.distributed group, not {group!r}; call "
                 "init_process_group, then pass torch.distributed.group.WORLD."
             )
-        self._group = group
+        # Held weakly: a group that outlives destroy_process_group can abort the interpreter's exit.
+        self._reference = None if group is None else weakref.ref(group)
         self.index = 0 if group is None else dist.get_rank(group)
         self.count = 1 if group is None else dist.get_world_size(group)
 
@@ -89,6 +91,13 @@ class Shards:
         failed = [index for index, flag in enumerate(self.each(False)) if flag]
         if failed:
             raise RuntimeError(f"Process {failed[0]} failed to {task}; its own error says why.")
+
+    @property
+    def _group(self) -> ProcessGroup:
+        group = None if self._reference is None else self._reference()
+        if group is None:
+            raise RuntimeError("The target's process group was destroyed; make a new Target.")
+        return group
 
     def _on_wire(self, numbers: Sequence[float]) -> Tensor:
         device = "cpu" if "gloo" in dist.get_backend(self._group) else "cuda"
