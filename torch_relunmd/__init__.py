@@ -1,21 +1,58 @@
 """ReLU nonlinear matrix decomposition for PyTorch: a sparse matrix X stored as max(0, WH)."""
 
-from . import io, optim
-from .decomposition import Fit, decompose
-from .io import load, save
-from .models import ReLUNMD, SymmetricReLUNMD
-from .target import Target
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from . import callbacks, io, metrics, nn, optim, plot, tasks
+    from .decomposition import Fit, decompose
+    from .io import load, save
+    from .models import PackedMatrix, PackedStack, ReLUNMD, SignedNMD, SymmetricReLUNMD
+    from .packing import pack
+    from .target import Target
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Fit",
+    "PackedMatrix",
+    "PackedStack",
     "ReLUNMD",
+    "SignedNMD",
     "SymmetricReLUNMD",
     "Target",
+    "callbacks",
     "decompose",
     "io",
     "load",
+    "metrics",
+    "nn",
     "optim",
+    "pack",
+    "plot",
     "save",
+    "tasks",
 ]
+
+# Each part loads on first use, so that nobody waits for Lightning, nor `--help` for torch.
+_PARTS = {
+    "decomposition": ("Fit", "decompose"),
+    "io": ("load", "save"),
+    "models": ("PackedMatrix", "PackedStack", "ReLUNMD", "SignedNMD", "SymmetricReLUNMD"),
+    "packing": ("pack",),
+    "target": ("Target",),
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        for part, names in _PARTS.items():
+            if name in names:
+                globals()[name] = getattr(import_module(f".{part}", __name__), name)
+                return globals()[name]
+        return import_module(f".{name}", __name__)
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

@@ -1,24 +1,16 @@
 """Two real gloo processes on loopback, against one."""
 
-import os
-import socket
 import subprocess
 import sys
-from pathlib import Path
 
 import dense
 import pytest
 import torch
 from processes import worker
+from processes.launch import ENVIRONMENT, ROOT, torchrun
 from torch.testing import assert_close
 
 import torch_relunmd as nmd
-
-ROOT = Path(__file__).parents[2]
-ENVIRONMENT = os.environ | {
-    "PYTHONPATH": str(ROOT / "tests"),
-    "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
-}
 
 
 def run(job, folder):
@@ -102,17 +94,4 @@ def test_a_death_while_saving_leaves_the_last_checkpoint_whole(tmp_path):
 
 
 def test_the_example_runs_under_torchrun(tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    launch = "-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port"
-    command = [
-        sys.executable,
-        *launch.split(),
-        str(port),
-        ROOT / "examples/distributed.py",
-        tmp_path,
-    ]
-    done = subprocess.run(command, env=ENVIRONMENT, capture_output=True, text=True, timeout=200)
-    assert done.returncode == 0, done.stderr
-    assert float(done.stdout.split()[-1]) < 0.05
+    assert float(torchrun(ROOT / "examples/distributed.py", tmp_path).split()[-1]) < 0.05

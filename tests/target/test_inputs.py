@@ -13,7 +13,7 @@ X = (sparse_noise(7, 5) * 4).round()
 
 
 def held(target):
-    entries = target.positives
+    entries = target.nonzeros
     dense = torch.zeros(target.shape, dtype=torch.float64)
     dense[entries.rows(), entries.columns.long()] = entries.values.double() * target.scale
     return dense

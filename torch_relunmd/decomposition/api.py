@@ -31,6 +31,7 @@ def decompose(
     solver: str = "auto",
     solver_options: Mapping[str, Any] | None = None,
     symmetric: bool = False,
+    signed: bool = False,
     exact_diagonal: bool = False,
     offset: Offset = 0.0,
     mask: Matrix | None = None,
@@ -51,13 +52,15 @@ def decompose(
     Give one of ``rank``, ``ratio`` and ``max_error``, or factors as ``init``.
 
     Args:
-        X: Non-negative (m, n) tensor (dense or sparse), NumPy array or SciPy sparse matrix.
+        X: (m, n) tensor (dense or sparse), NumPy array or SciPy sparse matrix.
         rank: r, from 1 to min(m, n).
         ratio: Entries of the factors over nonzeros of X; the rank is rounded down.
         max_error: Search for a small rank that reaches this relative error. It replaces ``tol``.
         solver: "auto", or a name from docs/solvers.md.
         solver_options: Keyword arguments for that solver's class.
         symmetric: Fit max(0, UUᵀ + offset) to a symmetric X.
+        signed: Fit sign(WH)·max(0, |WH| + offset) to an X of both signs. Its offset is learned
+            unless a negative one is given, since 0 would be plain low rank.
         exact_diagonal: With ``symmetric``, store the diagonal instead of fitting it.
         offset: A fixed number, or "learn".
         mask: (m, n); False marks an entry as unknown.
@@ -87,8 +90,12 @@ def decompose(
     _check_size_is_given_once(rank, ratio, max_error, init)
     if exact_diagonal and not symmetric:
         raise ValueError("exact_diagonal belongs to the symmetric model; pass symmetric=True too.")
+    if signed and symmetric:
+        raise ValueError("There is no model that is both signed and symmetric; drop symmetric.")
+    if signed and offset == 0:
+        offset = "learn"
     with torch.inference_mode(False):
-        target = as_target(X, mask, dtype, device, process_group)
+        target = as_target(X, mask, dtype, device, process_group, signed)
     problem = Problem(
         target=target,
         symmetric=symmetric,

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..kernels import exact_arithmetic
-from ..models import FactorModel, ReLUNMD
+from ..models import FactorModel, ReLUNMD, SignedNMD
 from ..optim import ScaledLBFGS
 from ..target import Matrix, Target, as_target
 from .loop import run
@@ -20,13 +20,15 @@ def encode(
 ) -> Tensor:
     H = model._factors()[1]
     with exact_arithmetic(H.device):
-        target = as_target(rows, mask, torch.promote_types(H.dtype, torch.float32), H.device)
+        dtype = torch.promote_types(H.dtype, torch.float32)
+        target = as_target(rows, mask, dtype, H.device, signed=model._signed)
         if target.shape[1] != H.shape[1]:
             raise ValueError(
                 f"The model has {H.shape[1]} columns, but the new rows have {target.shape[1]}."
             )
         W = H.new_zeros(target.shape[0], len(H), dtype=target.dtype)
-        coder = ReLUNMD.from_factors(W, H, offset=float(model.offset))
+        kind = SignedNMD if model._signed else ReLUNMD
+        coder = kind.from_factors(W, H, offset=float(model.offset))
         coder.H.requires_grad_(False)
         if not limits.has_budget:
             limits = replace(limits, negligible=3 * limits.tol)

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 from torch import Tensor, nn
 
 from ..kernels import Factors
-from ..models import FactorModel, ReLUNMD, SymmetricReLUNMD
+from ..models import FactorModel, ReLUNMD, SignedNMD, SymmetricReLUNMD
 from ..models.base import Offset, read_offset, seeded_generator
 from ..optim import Solver
 from ..optim.names import solver_named
@@ -73,7 +73,8 @@ class Problem:
             )
         else:
             # One process's block of rows may be fewer than the rank.
-            model = ReLUNMD(self.target.whole_shape, rank, device="meta", **options)
+            kind = SignedNMD if self.target.signed else ReLUNMD
+            model = kind(self.target.whole_shape, rank, device="meta", **options)
             model.W = nn.Parameter(model.W[: shape[0]].clone())
         model.to_empty(device=self.target.device).offset.fill_(read_offset(self.offset)[0])
         return model

@@ -120,8 +120,8 @@ class Stopping:
         if error > eps**0.5:
             return False
         # Each positive entry of Θ is off by about eps·‖wᵢ‖‖hⱼ‖/√r, and by eps of its own size.
-        positives = target.positives
+        nonzeros = target.nonzeros
         W_sizes, H_sizes = theta.W.square().sum(1), theta.H.square().sum(0)
-        terms = float(W_sizes[positives.rows()].dot(H_sizes[positives.columns])) / len(theta.H)
+        terms = float(W_sizes[nonzeros.rows()].dot(H_sizes[nonzeros.columns])) / len(theta.H)
         noise = target.relative_error(target.shards.total(terms) + target.nnz * theta.offset**2) + 1
         return error <= roundings * eps * noise / 2

@@ -16,17 +16,17 @@ SMALL_MATRIX = 1 << 24
 _BLOCK_ENTRIES = 1 << 18
 
 
-def row_blocks(positives: CompressedRows, mask: Mask | None) -> Iterator[tuple[slice, Tensor]]:
+def row_blocks(nonzeros: CompressedRows, mask: Mask | None) -> Iterator[tuple[slice, Tensor]]:
     """Each block's rows and its entries, with UNKNOWN where they are masked."""
-    m, n = positives.shape
+    m, n = nonzeros.shape
     height = max(1, _BLOCK_ENTRIES // n)
     background = UNKNOWN if mask is not None and mask.lists_known else 0.0
     for top in range(0, m, height):
         rows = slice(top, min(top + height, m))
-        block = positives.values.new_full(((rows.stop - top) * n,), background)
+        block = nonzeros.values.new_full(((rows.stop - top) * n,), background)
         if mask is not None:
             block[mask.listed.row_range(rows).flat_index()] = UNKNOWN - background
-        own = positives.row_range(rows)
+        own = nonzeros.row_range(rows)
         block[own.flat_index()] = own.values
         yield rows, block.view(-1, n)
 

@@ -10,6 +10,7 @@ from .fused import FusedPass
 from .interface import Entries, ResidualPass
 from .memory import keep_freed_memory
 from .sharded import ShardedPass
+from .signed import SignedPass
 from .symmetric import SymmetricPass
 from .tiled import TiledPass
 
@@ -27,17 +28,18 @@ def residual_pass(
     known = _passes.setdefault(target, {})
     kind = symmetric, diagonal
     if kind not in known:
+        keep_freed_memory()
         if symmetric:
             parts = target.symmetric_parts
             upper = _back_end(Entries(parts.upper, parts.upper_mask, upper=True))
             known[kind] = SymmetricPass(upper, parts.diagonal, parts.diagonal_known & diagonal)
         else:
-            own = _back_end(Entries(target.positives, target.mask))
+            entries = Entries(target.nonzeros, target.mask, target.above_diagonal)
+            own = SignedPass(entries) if target.signed else _back_end(entries)
             known[kind] = own if target.shards.count == 1 else ShardedPass(own, target.shards)
     return known[kind]
 
 
 def _back_end(entries: Entries) -> ResidualPass:
-    keep_freed_memory()
-    library = native.library() if entries.positives.values.is_cpu else None
+    library = native.library() if entries.nonzeros.values.is_cpu else None
     return TiledPass(entries) if library is None else FusedPass(entries, library)

@@ -14,9 +14,9 @@ class FusedPass:
 
     def __init__(self, entries: Entries, library: native.Library) -> None:
         # These own the memory that the struct points to.
-        self._positives, self._mask, upper = entries
+        self._nonzeros, self._mask, upper = entries
         self._library = library
-        self._entries = native.Entries(_rows(self._positives), upper=upper)
+        self._entries = native.Entries(_rows(self._nonzeros), upper=upper)
         if self._mask is not None:
             self._entries.listed = _rows(self._mask.listed)
             self._entries.lists_known = self._mask.lists_known
@@ -32,7 +32,7 @@ class FusedPass:
         pattern: bool = False,
     ) -> Residual:
         W, H, offset = theta
-        (m, n), rank = self._positives.shape, W.shape[1]
+        (m, n), rank = self._nonzeros.shape, W.shape[1]
         right_width = 0 if right is None else right.shape[1]
         left_height = 0 if left is None else left.shape[0]
         operands = W, H, right, left
@@ -53,7 +53,7 @@ class FusedPass:
         self, operands: tuple[Tensor | None, ...], shapes: tuple[tuple[int, int], ...]
     ) -> None:
         # The kernel trusts its pointers, so a mismatch must stop here.
-        dtype = self._positives.values.dtype
+        dtype = self._nonzeros.values.dtype
         for operand, shape in zip(operands, shapes, strict=True):
             if operand is None or (
                 operand.shape == shape and operand.dtype == dtype and operand.is_cpu

@@ -12,7 +12,7 @@ from ..target import CompressedRows, Mask
 class Entries(NamedTuple):
     """What a back end sweeps."""
 
-    positives: CompressedRows
+    nonzeros: CompressedRows
     mask: Mask | None
     upper: bool = False  # whether only the entries above the diagonal count
 

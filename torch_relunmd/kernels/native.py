@@ -39,7 +39,7 @@ class Machine(Structure):
 
 
 class Entries(Structure):
-    _fields_ = (("positives", Rows), ("listed", Rows), ("lists_known", c_int64), ("upper", c_int64))
+    _fields_ = (("nonzeros", Rows), ("listed", Rows), ("lists_known", c_int64), ("upper", c_int64))
 
 
 class Pass(Structure):

@@ -14,10 +14,12 @@ from .tiling import TiledEntries, Tiling
 class TiledPass:
     """Forms Θ one tile at a time, turns the tile into E in place, and multiplies."""
 
+    _adds_offset = True
+
     def __init__(self, entries: Entries) -> None:
-        positives, mask, self._upper = entries
-        self._tiling = Tiling(positives.shape, positives.values.device)
-        self._positives = TiledEntries(positives, self._tiling)
+        nonzeros, mask, self._upper = entries
+        self._tiling = Tiling(nonzeros.shape, nonzeros.values.device)
+        self._nonzeros = TiledEntries(nonzeros, self._tiling)
         self._listed = None if mask is None else TiledEntries(mask.listed, self._tiling)
         self._lists_known = mask is not None and mask.lists_known
 
@@ -43,14 +45,14 @@ class TiledPass:
             height, width = rows.stop - rows.start, columns.stop - columns.start
             flat = buffer[: height * width]
             tile = torch.mm(W[rows], H[:, columns], out=flat.view(height, width))
-            if offset:
+            if offset and self._adds_offset:
                 flat += offset
             if self._upper and columns.start < rows.stop:
                 tile.triu_(rows.start - columns.start + 1)
-            sums = self._to_residual(flat, number, leak)
+            sums = self._to_residual(flat, number, offset, leak, total and not pattern)
             if pattern:
-                flat.ne_(0)
-            tile_sums.append(torch.stack([*sums, flat.sum()] if total else sums))
+                sums.append(flat.ne_(0).sum())
+            tile_sums.append(torch.stack(sums))
             if right is not None:
                 E_right[rows].addmm_(tile, right[columns])
             if left is not None:
@@ -61,19 +63,27 @@ class TiledPass:
             zeros + latent, zeros + true, rest[0] if total else math.nan, E_right, left_E
         )
 
-    def _to_residual(self, tile: Tensor, number: int, leak: float) -> list[Tensor]:
-        """Overwrite Θ with E. Return the loss on zeros, and both losses on positive entries."""
-        places, x = self._positives[number]
-        theta = tile.index_select(0, places)
+    def _to_residual(
+        self, flat: Tensor, number: int, offset: float, leak: float, total: bool
+    ) -> list[Tensor]:
+        """Overwrite Θ with E. Return the loss on zeros, both losses on the rest, and any total."""
+        places, x, theta = self._take_nonzeros(flat, number)
+        flat.relu_()
+        latent, true = theta - x, theta.relu().sub_(x)
+        sums = [flat.dot(flat), latent.dot(latent), true.dot(true)]
+        flat.scatter_(0, places, latent if leak == 1 else latent.where(theta > 0, latent * leak))
+        return [*sums, flat.sum()] if total else sums
+
+    def _take_nonzeros(self, flat: Tensor, number: int) -> tuple[Tensor, Tensor, Tensor]:
+        """X's nonzeros: their places, their values and the tile's. Only X's zeros stay in it."""
+        places, x = self._nonzeros[number]
+        theta = flat.index_select(0, places)
         if self._listed is not None:
             listed = self._listed[number][0]
             if self._lists_known:
-                known = tile.index_select(0, listed)
-                tile.zero_().scatter_(0, listed, known)
+                known = flat.index_select(0, listed)
+                flat.zero_().scatter_(0, listed, known)
             else:
-                tile.scatter_(0, listed, 0.0)
-        tile.relu_().scatter_(0, places, 0.0)
-        latent, true = theta - x, theta.relu().sub_(x)
-        sums = [tile.dot(tile), latent.dot(latent), true.dot(true)]
-        tile.scatter_(0, places, latent if leak == 1 else latent.where(theta > 0, latent * leak))
-        return sums
+                flat.scatter_(0, listed, 0.0)
+        flat.scatter_(0, places, 0.0)
+        return places, x, theta

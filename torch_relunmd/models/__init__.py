@@ -2,6 +2,8 @@
 
 from .base import FactorModel
 from .general import ReLUNMD
+from .packed import PackedMatrix, PackedStack
+from .signed import SignedNMD
 from .symmetric import SymmetricReLUNMD
 
-__all__ = ["FactorModel", "ReLUNMD", "SymmetricReLUNMD"]
+__all__ = ["FactorModel", "PackedMatrix", "PackedStack", "ReLUNMD", "SignedNMD", "SymmetricReLUNMD"]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, Literal, TypeAlias
+from typing import Any, ClassVar, Literal, TypeAlias
 
 import torch
 from torch import Tensor, nn
@@ -33,9 +33,15 @@ class FactorModel(nn.Module):
     """A matrix held as max(0, WH + offset). Subclasses say where W and H come from."""
 
     offset: Tensor
+    _signed: ClassVar[bool] = False
 
     def _factors(self) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
+
+    @staticmethod
+    def _activate(product: Tensor, offset: Tensor) -> Tensor:
+        """The model's entries from those of WH, which it may overwrite."""
+        return product.add_(offset).relu_()
 
     def _residual_pass(self, target: Target) -> kernels.ResidualPass:
         return kernels.residual_pass(target)
@@ -69,20 +75,20 @@ class FactorModel(nn.Module):
 
     def latent(self) -> Tensor:
         """Θ = WH + offset, as a dense (m, n) tensor."""
-        return self._latent_rows(self._factors()[0])
+        return self._product(self._factors()[0]).add_(self.offset)
 
     def forward(self) -> Tensor:
-        """max(0, Θ), as a dense (m, n) tensor."""
-        return self.latent().relu_()
+        """The matrix, as a dense (m, n) tensor."""
+        return self.rows(slice(None))
 
     def rows(self, index: Index | slice) -> Tensor:
         """``model()[index]``, computing only those rows."""
-        return self._latent_rows(self._factors()[0][self._as_index(index)]).relu_()
+        return self._activate(self._product(self._factors()[0][self._as_index(index)]), self.offset)
 
     def entries(self, i: Index, j: Index) -> Tensor:
         """``model()[i, j]`` for indices that broadcast together, computing only those entries."""
         W, H = self._factors()
-        return ((W[self._as_index(i)] * H.T[self._as_index(j)]).sum(-1) + self.offset).relu()
+        return self._activate((W[self._as_index(i)] * H.T[self._as_index(j)]).sum(-1), self.offset)
 
     def __matmul__(self, V: Tensor) -> Tensor:
         """``model() @ V`` for V of shape (n,) or (n, k), without the dense matrix."""
@@ -134,7 +140,7 @@ class FactorModel(nn.Module):
     ) -> Tensor:
         """The (k, r) rows of W that best give ``new_rows`` (k, n), with H and the offset fixed.
 
-        ``(codes @ model.H + model.offset).relu()`` rebuilds them; a symmetric model's H is Uᵀ.
+        A model with them as its W rebuilds the rows; a symmetric model's H is Uᵀ.
         The options are those of ``decompose``.
         """
         # The one import against the package's order: encoding is a fit, yet belongs on the model.
@@ -151,7 +157,7 @@ class FactorModel(nn.Module):
         W = self._factors()[0]
         with kernels.exact_arithmetic(W.device):
             dtype = W.dtype if W.dtype in WORKING_DTYPES else torch.float32
-            target = as_target(X, mask, dtype, W.device)
+            target = as_target(X, mask, dtype, W.device, signed=self._signed)
         if target.shape != self.shape:
             raise ValueError(
                 f"X has shape {target.shape}, but the model has {self.shape}; they must match."
@@ -166,10 +172,10 @@ class FactorModel(nn.Module):
     def _true_loss(self, target: Target) -> float:
         return self._residual_pass(target)(self._scaled(target)).true_loss
 
-    def _latent_rows(self, W_rows: Tensor) -> Tensor:
+    def _product(self, W_rows: Tensor) -> Tensor:
         H = self._factors()[1]
         kernels.check_dense_fits(W_rows.numel() // self.rank, H.shape[1], H, _WITHOUT_DENSE)
-        return (W_rows @ H).add_(self.offset)
+        return W_rows @ H
 
     def _times(self, V: Tensor) -> Tensor:
         return kernels.relu_product(*self._factors(), self.offset, V)

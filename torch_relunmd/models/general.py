@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -11,20 +12,8 @@ from .. import checks
 from .base import FactorModel, Offset, checked_factor, read_offset
 
 
-class ReLUNMD(FactorModel):
-    """An (m, n) matrix held as max(0, WH + offset).
-
-    Args:
-        shape: (m, n).
-        rank: r, from 1 to min(m, n).
-        offset: A fixed number, or "learn" for a parameter that starts at 0.
-        seed: Draws the factors without touching torch's global generator.
-
-    Attributes:
-        W: (m, r) parameter.
-        H: (r, n) parameter.
-        offset: Scalar; a parameter if it is learned, else a buffer.
-    """
+class TwoFactorModel(FactorModel):
+    """A model whose W and H are both parameters."""
 
     def __init__(
         self,
@@ -49,7 +38,7 @@ class ReLUNMD(FactorModel):
     @classmethod
     def from_factors(
         cls, W: Tensor, H: Tensor, *, offset: float = 0.0, learn_offset: bool = False
-    ) -> ReLUNMD:
+    ) -> Self:
         """A model with copies of W (m, r) and H (r, n), in the dtype and on the device of W."""
         W, H = checked_factor(W, "W"), checked_factor(H, "H")
         if W.shape[1] != H.shape[0]:
@@ -59,10 +48,26 @@ class ReLUNMD(FactorModel):
             )
         checks.whole_number(W.shape[1], "the rank of W", 1)
         # Any rank will do here: a few rows of a model are a model too.
-        model = cls((W.shape[0], H.shape[1]), 1, device="meta")
+        model = cls((W.shape[0], H.shape[1]), 1, offset=0.0, device="meta")
         model.W, model.H = nn.Parameter(W), nn.Parameter(H.to(W))
         model._add_offset(checks.real_number(offset, "offset"), learn_offset)
         return model
 
     def _factors(self) -> tuple[Tensor, Tensor]:
         return self.W, self.H
+
+
+class ReLUNMD(TwoFactorModel):
+    """An (m, n) matrix held as max(0, WH + offset).
+
+    Args:
+        shape: (m, n).
+        rank: r, from 1 to min(m, n).
+        offset: A fixed number, or "learn" for a parameter that starts at 0.
+        seed: Draws the factors without touching torch's global generator.
+
+    Attributes:
+        W: (m, r) parameter.
+        H: (r, n) parameter.
+        offset: Scalar; a parameter if it is learned, else a buffer.
+    """

@@ -70,15 +70,11 @@ class SymmetricReLUNMD(FactorModel):
             model.diagonal = checked_factor(diagonal[None], "diagonal")[0].to(U)
         return model
 
-    def forward(self) -> Tensor:
-        """max(0, Θ) with the exact diagonal, if there is one, as a dense (n, n) tensor."""
-        return self.rows(slice(None))
-
     def rows(self, index: Index | slice) -> Tensor:
         if self.diagonal is None:
             return super().rows(index)
         own = torch.arange(len(self.U), device=self.U.device)[self._as_index(index)][..., None]
-        theta = self._latent_rows(self.U[own[..., 0]])
+        theta = self._product(self.U[own[..., 0]]).add_(self.offset)
         return theta.scatter_(-1, own, self.diagonal[own].to(theta.dtype)).relu_()
 
     def entries(self, i: Index, j: Index) -> Tensor:

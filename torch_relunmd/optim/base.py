@@ -82,7 +82,8 @@ class Solver(Optimizer):
             kinds = " or ".join(kind.__name__ for kind in self._models)
             raise TypeError(
                 f"{name} fits a {kinds}, not a {type(model).__name__}. The symmetric model "
-                "(symmetric=True) takes ScaledLBFGS or AAPB; the general one all but AAPB."
+                "(symmetric=True) takes ScaledLBFGS or AAPB, the signed one ScaledLBFGS, and the "
+                "general one all but AAPB."
             )
         l2 = checks.real_number(l2, "l2", 0)
         if l2 and not self._has_l2:
@@ -347,6 +348,6 @@ class Solver(Optimizer):
     def _fingerprint(self) -> list[float]:
         """Numbers that tell this target from another, since the state caches its residual."""
         target = self._target
-        listed = [target.positives] + ([] if target.mask is None else [target.mask.listed])
+        listed = [target.nonzeros] + ([] if target.mask is None else [target.mask.listed])
         sums = [entries.checksum() for entries in listed]
         return [target.scale, target.nnz, torch.finfo(target.dtype).bits, sums[0], sum(sums[1:])]

@@ -23,21 +23,21 @@ class CoordinateDescent(Solver):
 
     def _advance(self, point: Point) -> Point:
         W, H, offset = point.theta
-        positives, mask = self._target.positives, self._target.mask
+        nonzeros, mask = self._target.nonzeros, self._target.mask
         if self._free.W:
-            W = _sweep_rows(positives, mask, Factors(W, H, offset), self._l2)
+            W = _sweep_rows(nonzeros, mask, Factors(W, H, offset), self._l2)
         if self._free.H:
             if mask is not None:
                 mask = mask._replace(listed=mask.listed.transposed())
-            H = _sweep_rows(positives.transposed(), mask, Factors(H.T, W.T, offset), self._l2).T
+            H = _sweep_rows(nonzeros.transposed(), mask, Factors(H.T, W.T, offset), self._l2).T
         trial = self._measure(Factors(W, H, offset))
         return trial if trial.true_objective <= point.true_objective else point
 
 
-def _sweep_rows(positives: CompressedRows, mask: Mask | None, at: Factors, l2: float) -> Tensor:
+def _sweep_rows(nonzeros: CompressedRows, mask: Mask | None, at: Factors, l2: float) -> Tensor:
     """W after each of its columns in turn has been set to its best."""
     W = at.W.clone()
-    for rows, x in row_blocks(positives, mask):
+    for rows, x in row_blocks(nonzeros, mask):
         known, x = x != UNKNOWN, x.relu()
         theta = (W[rows] @ at.H).add_(at.offset).mul_(known)
         for k, h in enumerate(at.H):

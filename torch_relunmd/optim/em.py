@@ -44,7 +44,7 @@ class EM(Naive):
 
     def _start(self, theta: Factors) -> Point:
         target = self._target
-        values, count = target.positives.values, target.known_entries
+        values, count = target.nonzeros.values, target.known_entries
         variance = float(values.square().sum()) / count - (float(values.sum()) / count) ** 2
         self._keep(theta.W.new_full((len(theta.W), 1), variance))
         return super()._start(theta)
@@ -117,7 +117,7 @@ class _Posterior:
     def _compute(self) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """For each block: its rows, E, and each row's mean variance in units of σ²."""
         W, H, offset = self._theta
-        for rows, x in row_blocks(self._target.positives, self._target.mask):
+        for rows, x in row_blocks(self._target.nonzeros, self._target.mask):
             sigma = self._sigma[rows]
             g = (W[rows] @ H).add_(offset).div_(sigma)
             rho, variance = censored_moments(g)

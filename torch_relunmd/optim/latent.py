@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from ..kernels import Factors, ResidualPass
-from ..target import ONE_PROCESS, Shards
+from ..target import ONE_PROCESS, CompressedRows, Shards
 from .algebra import gram_factors, inverse_gram, tall_qr
 from .base import Free
 
@@ -17,22 +18,26 @@ from .base import Free
 SPARE_VECTORS = 8
 
 
-class Implicit(Protocol):
+class Operator(Protocol):
     """An m×n matrix A that can be multiplied."""
 
     @property
     def shards(self) -> Shards:
         """The processes that hold its rows."""
 
-    @property
-    def alpha(self) -> float:
-        """How many times over A holds the residual, and so must hold a penalty."""
-
     def right(self, H: Tensor) -> Tensor:
         """A @ H.T"""
 
     def left(self, W: Tensor) -> Tensor:
         """W.T @ A"""
+
+
+class Implicit(Operator, Protocol):
+    """One that a solver can fit."""
+
+    @property
+    def alpha(self) -> float:
+        """How many times over A holds the residual, and so must hold a penalty."""
 
     def minus(self, W: Tensor, H: Tensor) -> Implicit:
         """A - WH"""
@@ -82,6 +87,47 @@ class Latent:
         return replace(self, W=torch.cat([self.W, -W], dim=1), H=torch.cat([self.H, H]))
 
 
+@dataclass(frozen=True)
+class Dense:
+    """A matrix that is held whole."""
+
+    matrix: Tensor
+    alpha: float = 1.0
+    shards: Shards = ONE_PROCESS
+
+    def right(self, H: Tensor) -> Tensor:
+        return self.matrix @ H.T
+
+    def left(self, W: Tensor) -> Tensor:
+        return W.T @ self.matrix
+
+    def minus(self, W: Tensor, H: Tensor) -> Dense:
+        return Dense(torch.addmm(self.matrix, W, H, alpha=-1))
+
+
+@dataclass(frozen=True)
+class Sparse:
+    """A sparse matrix, less another if one is given."""
+
+    entries: CompressedRows
+    taken: CompressedRows | None = None
+    shards: Shards = ONE_PROCESS
+
+    def right(self, H: Tensor) -> Tensor:
+        return self._times(H.T, self.entries, self.taken)
+
+    def left(self, W: Tensor) -> Tensor:
+        return self._times(W, *self._transposes).T
+
+    @cached_property
+    def _transposes(self) -> tuple[CompressedRows, CompressedRows | None]:
+        return self.entries.transposed(), self.taken and self.taken.transposed()
+
+    @staticmethod
+    def _times(V: Tensor, entries: CompressedRows, taken: CompressedRows | None) -> Tensor:
+        return entries.times(V) if taken is None else entries.times(V) - taken.times(V)
+
+
 def alternate(Z: Implicit, theta: Factors, free: Free, l2: float, momentum: float = 0.0) -> Factors:
     """Fit W, then H, to one Z by ridge least squares, each moving 1 + ``momentum`` of the way."""
     W, H, offset = theta
@@ -102,7 +148,7 @@ def symmetric_refit(Z: Implicit, theta: Factors) -> Factors:
 
 
 def subspace_iteration(
-    Z: Implicit, basis: Tensor, iterations: int
+    Z: Operator, basis: Tensor, iterations: int
 ) -> tuple[Tensor, Tensor, Tensor]:
     """U, the singular values and Vᵀ of Z's leading part, from a guess at Vᵀ."""
     for _ in range(iterations):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import partial
 
 from .. import checks
-from ..models import FactorModel, ReLUNMD, SymmetricReLUNMD
+from ..models import FactorModel, ReLUNMD, SignedNMD, SymmetricReLUNMD
 from ..target import Matrix, Target
 from .algebra import balanced
 from .base import Point, Solver
@@ -37,7 +37,7 @@ class ScaledLBFGS(Solver):
         history_size: How many steps it remembers. Each costs twice the memory of the factors.
     """
 
-    _models = (ReLUNMD, SymmetricReLUNMD)
+    _models = (ReLUNMD, SymmetricReLUNMD, SignedNMD)
     _minimises_true_loss = True
     _takes_shards = True
 

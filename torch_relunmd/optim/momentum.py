@@ -10,12 +10,11 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import torch
-from torch import Tensor
 
 from ..kernels import SMALL_MATRIX, Factors, ResidualPass, check_dense_fits, projected, row_blocks
-from ..target import ONE_PROCESS, Shards, Target
+from ..target import Target
 from .algebra import balanced
-from .latent import Implicit, Latent
+from .latent import Dense, Implicit, Latent
 
 
 class Momentum(Protocol):
@@ -39,22 +38,6 @@ def momentum_in(
 
 
 @dataclass(frozen=True)
-class _Dense:
-    matrix: Tensor
-    alpha: float = 1.0
-    shards: Shards = ONE_PROCESS
-
-    def right(self, H: Tensor) -> Tensor:
-        return self.matrix @ H.T
-
-    def left(self, W: Tensor) -> Tensor:
-        return W.T @ self.matrix
-
-    def minus(self, W: Tensor, H: Tensor) -> _Dense:
-        return _Dense(torch.addmm(self.matrix, W, H, alpha=-1))
-
-
-@dataclass(frozen=True)
 class _ExactMomentum:
     """Keeps Z̄ and Θ̄ dense, both less the offset."""
 
@@ -69,10 +52,10 @@ class _ExactMomentum:
 
     def latent(self, theta: Factors, beta: float) -> Implicit:
         theta_bar, Z_bar = self.state["theta_bar"], self.state["Z_bar"]
-        for rows, x in row_blocks(self.target.positives, self.target.mask):
+        for rows, x in row_blocks(self.target.nonzeros, self.target.mask):
             Z = projected(theta_bar[rows] + theta.offset, x).sub_(theta.offset)
             Z_bar[rows].lerp_(Z, 1 + beta)
-        return _Dense(Z_bar)
+        return Dense(Z_bar)
 
     def push(self, theta: Factors, beta: float) -> None:
         self.state["theta_bar"].addmm_(theta.W, theta.H, beta=-beta, alpha=1 + beta)

@@ -8,11 +8,11 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag, normalize
+from torch.nn.functional import normalize
 
 from ..kernels import Factors
 from ..models.base import gaussian
-from ..target import ONE_PROCESS, CompressedRows, Shards, Target
+from ..target import ONE_PROCESS, Shards, Target
 from .algebra import tall_qr
 
 _SMOOTHING_STEPS = 2
@@ -22,7 +22,7 @@ _GRAPH_DENSITY, _GRAPH_SPREAD = 0.02, 0.5
 
 def is_graph_like(target: Target) -> bool:
     """Whether X is very sparse, with rows of like norm and columns of like norm."""
-    (m, n), entries, shards = target.whole_shape, target.positives, target.shards
+    (m, n), entries, shards = target.whole_shape, target.nonzeros, target.shards
     if shards.any(target.mask is not None) or not 0 < target.nnz <= _GRAPH_DENSITY * m * n:
         return False
     squares = entries.values.square()
@@ -41,17 +41,19 @@ def sphere_start(
 ) -> Factors:
     """An ``offset`` of None is learned and carries -Kτ; otherwise one rank-one term does."""
     dimension = rank if offset is None else rank - 1
+    if target.signed:
+        raise ValueError('init="sphere" does not serve the signed model; use "svd" or "random".')
     if dimension < 1 or (symmetric and offset is not None):
         raise ValueError(
             'init="sphere" needs offset="learn", or the general model and a rank of at least 2.'
         )
-    entries = target.positives
+    entries = target.nonzeros
     b = gaussian((target.shape[1], dimension), entries.values, generator)
     transposed = entries if symmetric else entries.transposed()
     for _ in range(_SMOOTHING_STEPS):  # moves each point towards its neighbours
-        a = _spread(_product(entries, b), target.shards, target.whole_shape[0])
-        b = _spread(target.shards.sum(_product(transposed, a)), ONE_PROCESS, len(b))
-    a = b if symmetric else normalize(_product(entries, b))
+        a = _spread(entries.times(b), target.shards, target.whole_shape[0])
+        b = _spread(target.shards.sum(transposed.times(a)), ONE_PROCESS, len(b))
+    a = b if symmetric else normalize(entries.times(b))
     threshold, excess = _threshold(a, b, target, generator)
     size = target.shards.total(float(entries.values.sum())) / max(target.nnz, 1) / excess
     W, H = a * size**0.5, (b * size**0.5).T
@@ -61,13 +63,6 @@ def sphere_start(
     root = abs(level) ** 0.5
     W = torch.cat([W, W.new_full((len(a), 1), root)], dim=1)
     return Factors(W, torch.cat([H, H.new_full((1, len(b)), root if level > 0 else -root)]), offset)
-
-
-def _product(entries: CompressedRows, V: Tensor) -> Tensor:
-    starts = entries.row_starts[:-1]
-    return embedding_bag(
-        entries.columns.long(), V, starts, mode="sum", per_sample_weights=entries.values
-    )
 
 
 def _spread(points: Tensor, shards: Shards, count: int) -> Tensor:

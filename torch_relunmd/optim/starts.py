@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -14,6 +16,7 @@ from .sphere import is_graph_like, sphere_start
 
 _SUBSPACE_ITERATIONS = 4
 _SUBGRADIENT_STEPS = 3
+_FIRST_THRESHOLD = 1.0
 _DRAWN_ROWS = 1 << 16
 
 
@@ -33,13 +36,19 @@ class Starts:
     ) -> None:
         self._target, self._sweep, self._rank = target, sweep, rank
         self._symmetric, self._generator = symmetric, generator
-        (m, n), like = target.shape, target.positives.values
+        (m, n), like = target.shape, target.nonzeros.values
         self._zero = Factors(like.new_zeros(m, 1), like.new_zeros(1, n), offset or 0.0)
         self._offset = offset
+        if target.signed and offset is None:
+            # From 0, a threshold first does harm, and descent would stay at plain low rank.
+            size = target.scaled_norm / max(target.nnz, 1) ** 0.5
+            zeros = 1 - target.nnz / math.prod(target.whole_shape)
+            self._zero = self._zero._replace(offset=-_FIRST_THRESHOLD * size * zeros)
 
     def auto(self) -> Factors:
         """The sphere for a graph that it can serve, else the random start."""
         serves = self._offset is None or (self._rank > 2 and not self._symmetric)
+        serves = serves and not self._target.signed
         return self.sphere() if serves and is_graph_like(self._target) else self.random()
 
     def sphere(self) -> Factors:

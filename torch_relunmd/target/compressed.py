@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 
 class CompressedRows(NamedTuple):
@@ -62,6 +63,17 @@ class CompressedRows(NamedTuple):
         columns, order = self.columns.sort(stable=True)
         shape = self.shape[1], self.shape[0]
         return self.from_sorted(shape, columns.long(), self.rows()[order], self.values[order])
+
+    def times(self, V: Tensor) -> Tensor:
+        """This matrix times a dense (n, k) one."""
+        columns, starts, weights = self.columns.long(), self.row_starts[:-1], self.values
+        return embedding_bag(
+            columns, V.contiguous(), starts, mode="sum", per_sample_weights=weights
+        )
+
+    def to_dense(self) -> Tensor:
+        flat = self.values.new_zeros(self.shape[0] * self.shape[1])
+        return flat.index_copy_(0, self.flat_index(), self.values).view(self.shape)
 
     def checksum(self) -> float:
         """A number that changes when an entry changes or moves."""

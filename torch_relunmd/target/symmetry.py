@@ -22,13 +22,13 @@ class SymmetricParts(NamedTuple):
 
 
 def split_symmetric(
-    positives: CompressedRows, mask: Mask | None, scale: float, input_eps: float
+    nonzeros: CompressedRows, mask: Mask | None, scale: float, input_eps: float
 ) -> SymmetricParts:
     """Split the mean of X and Xᵀ. ``input_eps`` is the precision in which X was given."""
-    m, n = positives.shape
+    m, n = nonzeros.shape
     if m != n:
         raise ValueError(f"A symmetric model needs a square X, but its shape is {(m, n)}.")
-    known = torch.ones(n, dtype=torch.bool, device=positives.values.device)
+    known = torch.ones(n, dtype=torch.bool, device=nonzeros.values.device)
     if mask is not None:
         listed, difference, on_diagonal = _fold(mask.listed)
         if difference.any():
@@ -38,10 +38,10 @@ def split_symmetric(
                 f"{place}; pass mask & mask.T."
             )
         mask, known = Mask(listed, mask.lists_known), (on_diagonal != 0) == mask.lists_known
-    upper, difference, diagonal = _fold(positives)
+    upper, difference, diagonal = _fold(nonzeros)
     if len(difference):
         worst = int(difference.argmax())
-        if difference[worst] > max(_ROUNDING_NOISE, 2 * input_eps) * positives.values.max():
+        if difference[worst] > max(_ROUNDING_NOISE, 2 * input_eps) * nonzeros.values.max():
             raise ValueError(
                 "A symmetric model needs a symmetric X, but the largest difference from its "
                 f"transpose is {float(difference[worst]) * scale:.6g}, at {upper.position(worst)}; "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -25,7 +26,7 @@ _HEADROOM = 2.0**16
 
 
 class Target:
-    """A non-negative matrix and its mask, checked once and ready for many passes.
+    """A matrix and its mask, checked once and ready for many passes.
 
     Everything that takes ``X`` also takes a ``Target``; make one to skip the checks in a loop.
     It holds a copy of the nonzero entries, so later changes to ``X`` do not reach it.
@@ -36,6 +37,7 @@ class Target:
         mask: (m, n), of the same kinds; False marks an entry as unknown.
         dtype: float32 or float64. The default is float32 unless ``X`` is a float64 tensor.
         device: The default is that of ``X``.
+        signed: Allow negative entries; such a target is for ``SignedNMD`` alone.
         process_group: Processes that each give a block of rows as ``X``, in the order of their
             ranks. ``shape`` is then that block's, and ``nnz`` the whole matrix's.
     """
@@ -47,6 +49,7 @@ class Target:
         mask: Matrix | None = None,
         dtype: torch.dtype | None = None,
         device: torch.device | str | None = None,
+        signed: bool = False,
         process_group: ProcessGroup | None = None,
     ) -> None:
         self.shards = shards = Shards(process_group)
@@ -60,24 +63,40 @@ class Target:
             self.mask = read_mask(X, mask, self.device)
             if self.mask is not None:
                 entries = entries.select(self.mask.knows(entries))
-            largest = _checked_maximum(entries)
+            largest = _checked_maximum(entries, signed)
+        self.signed, self.above_diagonal = signed, False
         _check_alike(shards, self.shape[1], self.dtype)
         self.heights = [int(height) for height in shards.each(self.shape[0])]
         self.whole_shape = sum(self.heights), self.shape[1]
         # Solvers see X / scale. A power of four makes that exact, for the factors too.
         self.scale = _scale(max(shards.each(largest)) or 1.0, self.dtype)
-        self.positives = entries._replace(values=(entries.values / self.scale).to(self.dtype))
+        self.nonzeros = entries._replace(values=(entries.values / self.scale).to(self.dtype))
         self.nnz = int(shards.total(len(entries.values)))
         # With a norm of 1, errors against an all-zero matrix are absolute rather than 0/0.
-        self.scaled_norm = math.sqrt(shards.total(_sum_of_squares(self.positives.values))) or 1.0
+        self.scaled_norm = math.sqrt(shards.total(_sum_of_squares(self.nonzeros.values))) or 1.0
         self._input_eps = rounding_unit(X)
+
+    def with_entries(
+        self, entries: CompressedRows, mask: Mask, signed: bool, above_diagonal: bool
+    ) -> Target:
+        """A target of scale 1 with these known entries, unchecked.
+
+        With ``above_diagonal``, all that is not there is unknown too, at no cost.
+        """
+        other = copy.copy(self)
+        other.nonzeros, other.mask, other.scale = entries, mask, 1.0
+        other.signed, other.above_diagonal = signed, above_diagonal
+        other.shape = other.whole_shape = entries.shape
+        other.heights, other.nnz = [entries.shape[0]], len(entries.values)
+        other.scaled_norm = math.sqrt(_sum_of_squares(entries.values)) or 1.0
+        return other
 
     @cached_property
     def symmetric_parts(self) -> SymmetricParts:
         """Raises ValueError unless X and its mask are symmetric."""
         if self.shards.count > 1:
             raise ValueError("The symmetric model runs in one process; use the general model.")
-        return split_symmetric(self.positives, self.mask, self.scale, self._input_eps)
+        return split_symmetric(self.nonzeros, self.mask, self.scale, self._input_eps)
 
     @property
     def known_entries(self) -> int:
@@ -97,13 +116,18 @@ def as_target(
     dtype: torch.dtype | None = None,
     device: torch.device | str | None = None,
     process_group: ProcessGroup | None = None,
+    signed: bool = False,
 ) -> Target:
     """``X`` as a Target; one that already is must have the dtype and device asked for."""
     if not isinstance(X, Target):
-        return Target(X, mask=mask, dtype=dtype, device=device, process_group=process_group)
+        return Target(
+            X, mask=mask, dtype=dtype, device=device, signed=signed, process_group=process_group
+        )
     for name, value in ("mask", mask), ("process_group", process_group):
         if value is not None:
             raise ValueError(f"X is a Target, which has its own {name}; pass {name}= to Target.")
+    if X.signed != signed:
+        raise ValueError(f"This model needs a Target made with signed={signed}.")
     wanted = dtype or X.dtype, X.device if device is None else torch.empty(0, device=device).device
     if wanted != (X.dtype, X.device):
         raise ValueError(
@@ -131,7 +155,7 @@ def _check_alike(shards: Shards, columns: int, dtype: torch.dtype) -> None:
             raise ValueError(f"Every block of rows needs the same {what}, but they have {counts}.")
 
 
-def _checked_maximum(entries: CompressedRows) -> float:
+def _checked_maximum(entries: CompressedRows, signed: bool) -> float:
     values = entries.values
     if len(values) == 0:
         return 0.0
@@ -139,10 +163,12 @@ def _checked_maximum(entries: CompressedRows) -> float:
     if not math.isfinite(least + most):
         advice = "replace them, or mark them as unknown with mask="
         _refuse(entries, ~values.isfinite(), "NaN or infinite", advice)
-    if least < 0:
-        advice = "max(0, WH) is never negative, so clamp or shift X, or mask them"
+    if least < 0 and not signed:
+        advice = (
+            "max(0, WH) is never negative, so pass signed=True (the model SignedNMD), or clamp X"
+        )
         _refuse(entries, values < 0, "negative", advice)
-    return most
+    return max(most, -least)
 
 
 def _scale(most: float, dtype: torch.dtype) -> float:

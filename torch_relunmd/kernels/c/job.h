@@ -28,7 +28,7 @@ typedef struct {
 } Machine;
 
 typedef struct {
-    Rows positives, listed;
+    Rows nonzeros, listed;
     int64_t lists_known; /* whether `listed` holds the known entries or the unknown ones */
     int64_t upper;       /* whether only entries above the diagonal count */
 } Entries;

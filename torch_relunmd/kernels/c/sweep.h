@@ -123,7 +123,7 @@ FUNCTION int NAME(residual_pass)(const Machine *machine, const Entries *entries,
     sweep.scratch = (char *)sweep.H + shared_bytes;
     sweep.cursors = (int64_t *)(sweep.scratch + sweep.parts * sweep.scratch_bytes);
     sweep.listed_cursors = sweep.cursors + m;
-    memcpy(sweep.cursors, entries->positives.row_starts, cursor_bytes);
+    memcpy(sweep.cursors, entries->nonzeros.row_starts, cursor_bytes);
     if (entries->listed.row_starts)
         memcpy(sweep.listed_cursors, entries->listed.row_starts, cursor_bytes);
 

@@ -39,7 +39,7 @@ FUNCTION int64_t NAME(to_residual)(NAME(Tile) *tile, const Sweep *sweep, int64_t
         if (entries->listed.row_starts)
             NAME(spread)(x, &entries->listed, sweep->listed_cursors, row, first, end, 0,
                          UNKNOWN - background);
-        NAME(spread)(x, &entries->positives, sweep->cursors, row, first, end, 1, 0);
+        NAME(spread)(x, &entries->nonzeros, sweep->cursors, row, first, end, 1, 0);
         for (int64_t j = width; j < padded; j++) x[j] = UNKNOWN;
         if (entries->upper)
             for (int64_t j = 0; j < width && first + j <= row; j++) x[j] = UNKNOWN;
@@ -81,7 +81,7 @@ INLINE uint64_t NAME(positive_bits)(const REAL *theta) {
 FUNCTION int64_t NAME(to_sparse_residual)(NAME(Tile) *tile, const Sweep *sweep, int64_t top,
                                           int64_t height, int64_t first, int64_t width) {
     const Entries *entries = sweep->entries;
-    const Rows positives = entries->positives, listed = entries->listed;
+    const Rows nonzeros = entries->nonzeros, listed = entries->listed;
     const REAL weights[2] = {1, (REAL)sweep->pass->leak};
     const int64_t end = first + width;
     REAL latent = 0, true_loss = 0, on_zeros = 0, total = 0;
@@ -106,10 +106,10 @@ FUNCTION int64_t NAME(to_sparse_residual)(NAME(Tile) *tile, const Sweep *sweep, 
             for (int w = 0; w < WORDS; w++) up[w] &= entries->lists_known ? named[w] : ~named[w];
         }
         uint8_t *active = tile->active[i];
-        int64_t at = sweep->cursors[row], stop = positives.row_starts[row + 1], count = 0;
-        for (; at < stop && positives.columns[at] < end; at++) {
-            uint64_t j = positives.columns[at] - first;
-            REAL theta = E[j], x = ((const REAL *)positives.values)[at], full = theta - x;
+        int64_t at = sweep->cursors[row], stop = nonzeros.row_starts[row + 1], count = 0;
+        for (; at < stop && nonzeros.columns[at] < end; at++) {
+            uint64_t j = nonzeros.columns[at] - first;
+            REAL theta = E[j], x = ((const REAL *)nonzeros.values)[at], full = theta - x;
             REAL misses[2] = {full, x}; /* indexing, since a branch here is unpredictable */
             int stuck = theta <= 0;
             latent += full * full;

@@ -1,0 +1,6 @@
+"""Lightning callbacks."""
+
+from .compression import NMDCompression
+from .recording import AttentionRecorder
+
+__all__ = ["AttentionRecorder", "NMDCompression"]

@@ -1,0 +1,162 @@
+"""Compress a module's layers during a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any
+
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.utilities import rank_zero_warn
+from torch import nn
+
+from .. import checks
+from ..nn import Report
+from ..nn.calibration import Forward, call_on_batch
+from ..nn.choosing import Selection, choose_layers, read_selection
+from ..nn.compression import Options, plan
+from . import trainer as running
+from .checkpoints import PackedCheckpoints
+
+
+class NMDCompression(Callback):
+    """Call ``nn.compress`` on the module during a fit, and train on.
+
+    It serves one device and DDP. Checkpoints hold the replaced layers both packed and dense: the
+    module's own ``load_from_checkpoint`` gives a dense model with the same outputs, and
+    ``nn.load_compressed`` the compressed one. It logs under ``nmd/``.
+
+    Args:
+        budget: As in ``nn.compress``, as are the arguments not listed here.
+        epoch: Compress when this epoch starts.
+        step: Compress before this optimizer step. With neither, it compresses when training ends.
+        stages: Reach the budget in this many equal ratios.
+        every: The epochs, or steps, from one stage to the next.
+        calibration: Batches, such as a list or a DataLoader; they are moved to the device.
+
+    Attributes:
+        report: That of the latest stage, or None.
+    """
+
+    def __init__(
+        self,
+        budget: float,
+        *,
+        epoch: int | None = None,
+        step: int | None = None,
+        stages: int = 1,
+        every: int = 1,
+        layers: Selection | None = None,
+        exclude: Selection = (),
+        calibration: Iterable[Any] | None = None,
+        forward: Forward | None = None,
+        half: bool = True,
+        effort: float = 1.0,
+    ) -> None:
+        self._options = Options.checked(budget, half, effort)
+        if epoch is not None and step is not None:
+            raise ValueError("Give epoch or step, not both.")
+        self._epoch = None if epoch is None else checks.whole_number(epoch, "epoch", 0)
+        self._step = None if step is None else checks.whole_number(step, "step", 0)
+        self._stages = checks.whole_number(stages, "stages", 1)
+        self._every = checks.whole_number(every, "every", 1)
+        if self._stages > 1 and self._at_end:
+            raise ValueError("stages needs an epoch or a step at which to begin.")
+        if isinstance(calibration, Iterator):  # it must serve every stage and every fit
+            calibration = list(calibration)
+        self._layers = None if layers is None else read_selection(layers, "layers")
+        self._exclude = read_selection(exclude, "exclude")
+        self._calibration, self._forward = calibration, forward or call_on_batch
+        self.report: Report | None = None
+        self._stages_done = 0
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if sum(isinstance(other, NMDCompression) for other in trainer.callbacks) > 1:
+            raise ValueError("A Trainer takes one NMDCompression; use its stages= and layers=.")
+        if stage == "fit":
+            running.check_strategy(trainer)
+            if next(pl_module.children(), None) is not None:  # else configure_model has yet to run
+                choose_layers(pl_module, self._layers, self._exclude)
+            self.report, self._stages_done = None, 0
+        trainer.strategy.checkpoint_io = PackedCheckpoints(trainer)
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not self._at_end:
+            running.check_optimizers(trainer)
+        if isinstance(checkpoints := trainer.strategy.checkpoint_io, PackedCheckpoints):
+            checkpoints.finish_resuming()
+
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._epoch is not None:
+            self._compress_if_due(trainer, pl_module, trainer.current_epoch - self._epoch)
+
+    def on_train_batch_start(
+        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
+    ) -> None:
+        if self._step is not None:
+            self._compress_if_due(trainer, pl_module, trainer.global_step - self._step)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._at_end:
+            self._compress_if_due(trainer, pl_module, 0)
+        elif self._stages_done < self._stages and not trainer.fast_dev_run:
+            rank_zero_warn(
+                f"The fit ended after {self._stages_done} of NMDCompression's {self._stages} "
+                "stages, so the budget was not reached; train for longer, or begin earlier."
+            )
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"stages_done": self._stages_done}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._stages_done = state_dict["stages_done"]
+
+    @property
+    def _at_end(self) -> bool:
+        return self._epoch is None and self._step is None
+
+    def _compress_if_due(self, trainer: Trainer, module: LightningModule, elapsed: int) -> None:
+        stage = min(elapsed // self._every + 1, self._stages)
+        if stage <= self._stages_done:
+            return
+        # The first process decides, so that all hold the same layers.
+        outcome: Any = None
+        if trainer.is_global_zero:
+            try:
+                outcome = self._planned(trainer, module, stage)
+            except Exception as error:
+                trainer.strategy.broadcast(f"{type(error).__name__}: {error}")
+                raise
+        outcome = trainer.strategy.broadcast(outcome)
+        if isinstance(outcome, str):
+            raise RuntimeError(f"Compression failed in the first process. {outcome}")
+        states, self.report = outcome
+        running.install(trainer, states)
+        self._stages_done = stage
+        _log(trainer, outcome[1])
+
+    def _planned(
+        self, trainer: Trainer, module: LightningModule, stage: int
+    ) -> tuple[dict[str, Any], Report]:
+        def forward(net: nn.Module, batch: Any) -> object:
+            batch = trainer.precision_plugin.convert_input(trainer.strategy.batch_to_device(batch))
+            with trainer.precision_plugin.forward_context():
+                return self._forward(net, batch)
+
+        options = replace(self._options, budget=self._options.budget ** (stage / self._stages))
+        chosen = choose_layers(module, self._layers, self._exclude)
+        matrices, report = plan(module, chosen, options, self._calibration, forward)
+        return {name: matrix.cpu().state_dict() for name, matrix in matrices.items()}, report
+
+
+def _log(trainer: Trainer, report: Report) -> None:
+    if not report.layers:
+        return
+    metrics: dict[str, float] = {
+        "nmd/bytes_before": report.bytes_before,
+        "nmd/bytes_after": report.bytes_after,
+        "nmd/budget": report.bytes_after / report.bytes_before,
+        **{f"nmd/error/{layer.name}": layer.error for layer in report.layers},
+    }
+    for logger in trainer.loggers:
+        logger.log_metrics(metrics, step=trainer.global_step)

@@ -1,0 +1,66 @@
+"""The measures as functions. Each returns a float64 scalar.
+
+Tensors may have any shape, the same for all, and are made dense; False in ``mask`` marks an entry
+as unknown. For a matrix too large for that, use ``model.error(X)``.
+"""
+
+from __future__ import annotations
+
+from torch import Tensor, nn
+
+from ..target.points import Points
+from . import sums
+
+__all__ = [
+    "compression_ratio",
+    "latent_error",
+    "mean_angular_deviation",
+    "relative_error",
+    "support_f1",
+    "support_precision",
+    "support_recall",
+]
+
+
+def relative_error(fitted: Tensor, target: Tensor, *, mask: Tensor | None = None) -> Tensor:
+    """‖fitted - target‖ / ‖target‖; the absolute error if the target is all zero."""
+    return sums.ratio(sums.squared_error(fitted, target, mask)).sqrt()
+
+
+def latent_error(latent: Tensor, target: Tensor, *, mask: Tensor | None = None) -> Tensor:
+    """‖Θ - Z‖ / ‖target‖ for Θ = ``latent``, where Z is the nearest with max(0, Z) = target."""
+    return sums.ratio(sums.latent_error(latent, target, mask)).sqrt()
+
+
+def support_precision(
+    fitted: Tensor, target: Tensor, *, mask: Tensor | None = None, threshold: float = 0.0
+) -> Tensor:
+    """Of the entries larger in size than ``threshold`` in ``fitted``, the share so in ``target``."""
+    return sums.share(sums.support(fitted, target, mask, threshold, 1.0))
+
+
+def support_recall(
+    fitted: Tensor, target: Tensor, *, mask: Tensor | None = None, threshold: float = 0.0
+) -> Tensor:
+    """Of the entries larger in size than ``threshold`` in ``target``, the share so in ``fitted``."""
+    return sums.share(sums.support(fitted, target, mask, threshold, 0.0))
+
+
+def support_f1(
+    fitted: Tensor, target: Tensor, *, mask: Tensor | None = None, threshold: float = 0.0
+) -> Tensor:
+    """The harmonic mean of that precision and recall."""
+    return sums.share(sums.support(fitted, target, mask, threshold, 0.5))
+
+
+def compression_ratio(compressed: nn.Module | Tensor, original: nn.Module | Tensor) -> Tensor:
+    """Bytes after over bytes before, as a budget is. A module counts its ``state_dict``."""
+    return sums.ratio(sums.sizes(compressed, original))
+
+
+def mean_angular_deviation(embedded: Points, points: Points, *, threshold: float) -> Tensor:
+    """The mean change of angle, in radians, over pairs of ``points`` with a cosine above ``threshold``.
+
+    ``points`` is (n, d), dense or sparse, and ``embedded`` (n, k).
+    """
+    return sums.ratio(sums.angles(embedded, points, threshold))

@@ -1,0 +1,66 @@
+"""The model for matrices of both signs: a soft threshold of WH."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .. import kernels
+from .base import Offset, read_offset
+from .general import TwoFactorModel
+
+
+class SignedNMD(TwoFactorModel):
+    """An (m, n) matrix held as sign(WH)·max(0, |WH| + offset): zero wherever WH is small.
+
+    An offset of 0 or above gives plain WH. ``latent()`` is WH.
+
+    Args:
+        shape: (m, n).
+        rank: r, from 1 to min(m, n).
+        offset: A fixed number of at most 0, or "learn" for a parameter that starts at 0.
+        seed: Draws the factors without touching torch's global generator.
+
+    Attributes:
+        W: (m, r) parameter.
+        H: (r, n) parameter.
+        offset: Scalar; a parameter if it is learned, else a buffer.
+    """
+
+    _signed = True
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        rank: int,
+        *,
+        offset: Offset = "learn",
+        seed: int | None = None,
+        dtype: torch.dtype | None = None,
+        device: torch.device | str | None = None,
+    ) -> None:
+        if read_offset(offset)[0] > 0:
+            raise ValueError(f"A signed model's offset must be at most 0, but is {offset}.")
+        super().__init__(shape, rank, offset=offset, seed=seed, dtype=dtype, device=device)
+
+    def latent(self) -> Tensor:
+        """WH, as a dense (m, n) tensor."""
+        return self._product(self.W)
+
+    @staticmethod
+    def _activate(product: Tensor, offset: Tensor) -> Tensor:
+        return (product.abs() + offset.clamp(max=0)).relu() * product.detach().sign()
+
+    def _times(self, V: Tensor) -> Tensor:
+        above, below = (kernels.relu_product(*side, V) for side in self._sides())
+        return above - below
+
+    def _nonzeros(self) -> tuple[Tensor, Tensor]:
+        above, below = (kernels.relu_to_sparse(*side) for side in self._sides())
+        return torch.cat([above[0], below[0]], dim=1), torch.cat([above[1], -below[1]])
+
+    def _sides(self) -> list[tuple[Tensor, Tensor, Tensor]]:
+        """The two ReLU models whose difference this is."""
+        return [(W, self.H, self.offset.clamp(max=0)) for W in (self.W, -self.W)]
