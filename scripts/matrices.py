@@ -1,5 +1,8 @@
 """Matrices generated from their definitions."""
 
+import sys
+from pathlib import Path
+
 import numpy as np
 import scipy.sparse as sp
 import torch
@@ -56,18 +59,19 @@ def thresholded_gram(size: int, rank: int, share: float, seed: int) -> Tensor:
     return (gram - share * gram.max()).relu()
 
 
-def neighbour_graph(points: NDArray[np.float64]) -> sp.csr_array:
-    """The self-tuning similarity graph of Zelnik-Manor and Perona, normalised by its degrees."""
-    from scipy.spatial import KDTree
+def point_layout(kind: str, count: int, seed: int) -> Tensor:
+    """Points in 3-D: "uniform" in a cube of side 10, in six "clusters", or along a "spiral"."""
+    rng = np.random.default_rng(seed)
+    if kind == "uniform":
+        points = rng.uniform(0, 10, (count, 3))
+    elif kind == "clusters":
+        points = rng.uniform(-10, 10, (6, 3))[np.arange(count) % 6] + rng.normal(0, 3, (count, 3))
+    else:
+        turn = rng.uniform(0, 4 * np.pi, count)
+        points = np.stack([5 * np.cos(turn), 5 * np.sin(turn), turn], axis=1)
+    return torch.from_numpy(points)
 
-    n = len(points)
-    count = int(np.log2(n)) + 1
-    distances, nearest = KDTree(points).query(points, count + 1, workers=-1)
-    distances, nearest = distances[:, 1:], nearest[:, 1:]
-    sigma = distances[:, 6]
-    weights = np.exp(-(distances**2) / (sigma[:, None] * sigma[nearest]))
-    rows = np.arange(n).repeat(count)
-    graph = sp.csr_array((weights.ravel(), (rows, nearest.ravel())), shape=(n, n))
-    graph = graph.maximum(graph.T)
-    scaling = sp.diags_array(graph.sum(axis=1) ** -0.5)
-    return (scaling @ graph @ scaling).tocsr()
+
+if __name__ == "__main__":  # write the two built-in matrices into the folder given
+    sp.save_npz(Path(sys.argv[1], "mycielski.npz"), mycielski())
+    np.save(Path(sys.argv[1], "phantom.npy"), phantom())

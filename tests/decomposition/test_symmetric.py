@@ -30,7 +30,7 @@ def test_an_exact_diagonal_is_stored_and_not_fitted(solver):
 
 
 def test_a_neighbour_graph_is_fitted_off_its_diagonal():
-    graph = matrices.neighbour_graph(dense.gaussian(300, 3).numpy())
+    graph = nmd.tasks.similarity_graph(dense.gaussian(300, 3).float())
     options = {"symmetric": True, "offset": "learn", "exact_diagonal": True}
     assert nmd.decompose(graph, 20, tol=1e-2, **options).error <= 1e-2
 

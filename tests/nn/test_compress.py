@@ -178,7 +178,7 @@ def test_a_frozen_layer_stays_frozen_and_the_generator_is_spared():
         ({"budget": 0.001}, "need at least 0.02"),
         ({"calibration": []}, "no batches"),
         ({"calibration": [X / 0]}, "inputs of 0 hold NaN"),
-        ({"calibration": [X, X[:, :3]]}, "cannot be multiplied"),
+        ({"calibration": [X[:, :3]]}, "cannot be multiplied"),
         ({}, r"weight of 3.*\(2, 5\)"),
     ],
 )

@@ -96,8 +96,9 @@ def test_a_stack_shares_its_bytes_by_need():
 def test_a_large_sparse_matrix_is_packed_in_blocks(monkeypatch):
     X = dense.planted(700, 600, 2, offset=-3)[0].float() + 5 * torch.eye(700, 600)
     monkeypatch.setattr(source, "SMALL_MATRIX", 0)
+    sparse = sp.csr_array(X.numpy())
     with dense.LargestTensor() as seen:
-        packed = nmd.pack(sp.csr_array(X.numpy()), 10_000, effort=0.5)
+        packed = nmd.pack(sparse, 10_000, effort=0.5)
     assert seen.entries < X.numel()
     assert dense.relative_error(packed(), X) < 0.3 * best_rival(X, 10_000)
 

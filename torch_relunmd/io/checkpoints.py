@@ -7,23 +7,22 @@ one generation is complete, and the processes need not share a disk.
 from __future__ import annotations
 
 import pickle
-from io import BytesIO
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from ..target import Shards
-from .atomic import write_atomically
+from .atomic import replacing
 
 
 def write_checkpoint(states: dict[str, Any], folder: Path, shards: Shards) -> None:
     older = _own_files(folder, shards)
     generation = int(max(shards.each(max(older, default=0)))) + 1
     with shards.together("write its checkpoint"):
-        torch.save(states, content := BytesIO())
         folder.mkdir(parents=True, exist_ok=True)
-        write_atomically(folder / f"{generation}{_suffix(shards)}", content.getvalue())
+        with replacing(folder / f"{generation}{_suffix(shards)}") as file:
+            torch.save(states, file)
     for path in older.values():
         path.unlink(missing_ok=True)
 

@@ -12,7 +12,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from .atomic import write_atomically
+from .atomic import replacing
 
 _FORMAT = "torch_relunmd"
 _VERSION = 1
@@ -23,7 +23,8 @@ def write_container(
 ) -> None:
     header = {"format": _FORMAT, "format_version": str(_VERSION), **metadata}
     on_cpu = {name: value.detach().cpu().contiguous() for name, value in tensors.items()}
-    write_atomically(path, safetensors.torch.save(on_cpu, header))
+    with replacing(path) as file:
+        file.write(safetensors.torch.save(on_cpu, header))
 
 
 def read_container(path: str | os.PathLike[str]) -> tuple[dict[str, Tensor], dict[str, str]]:

@@ -30,6 +30,11 @@ def save(model: Saved, path: str | os.PathLike[str], *, half: bool = False) -> N
         half: Store the factors in float16, at any scale. ``load`` restores the model's dtype.
             A packed matrix is in float16 already.
     """
+    write_container(path, *stored_form(model, half))
+
+
+def stored_form(model: Saved, half: bool) -> tuple[dict[str, Tensor], dict[str, str]]:
+    """The tensors and the metadata of the file."""
     kind = next((kind for kind in _KINDS if isinstance(model, kind)), None)
     if kind is None:
         raise TypeError(
@@ -50,7 +55,7 @@ def save(model: Saved, path: str | os.PathLike[str], *, half: bool = False) -> N
         metadata["dtype"] = str(model.dtype)
         if isinstance(model, PackedStack):
             metadata["batch_shape"] = json.dumps(model.shape[:-2])
-    write_container(path, tensors, metadata)
+    return tensors, metadata
 
 
 def load(path: str | os.PathLike[str], *, device: torch.device | str = "cpu") -> Saved:
@@ -60,9 +65,12 @@ def load(path: str | os.PathLike[str], *, device: torch.device | str = "cpu") ->
         raise ValueError(f"{path} holds a network; use nn.load_compressed(fresh_net, path).")
     with torch.inference_mode(False):
         with naming_damage(path):
-            packed = metadata["model"].startswith("Packed")
-            model = (_build_packed if packed else _build)(metadata, tensors)
+            model = from_stored_form(tensors, metadata)
         return model.to(device)
+
+
+def from_stored_form(tensors: dict[str, Tensor], metadata: dict[str, str]) -> Saved:
+    return (_build_packed if metadata["model"].startswith("Packed") else _build)(metadata, tensors)
 
 
 def _halved(factor: Tensor, dimension: int) -> tuple[Tensor, Tensor]:

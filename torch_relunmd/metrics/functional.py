@@ -35,14 +35,14 @@ def latent_error(latent: Tensor, target: Tensor, *, mask: Tensor | None = None) 
 def support_precision(
     fitted: Tensor, target: Tensor, *, mask: Tensor | None = None, threshold: float = 0.0
 ) -> Tensor:
-    """Of the entries larger in size than ``threshold`` in ``fitted``, the share so in ``target``."""
+    """The share of the entries of ``fitted`` beyond ±``threshold`` that are so in ``target``."""
     return sums.share(sums.support(fitted, target, mask, threshold, 1.0))
 
 
 def support_recall(
     fitted: Tensor, target: Tensor, *, mask: Tensor | None = None, threshold: float = 0.0
 ) -> Tensor:
-    """Of the entries larger in size than ``threshold`` in ``target``, the share so in ``fitted``."""
+    """The share of the entries of ``target`` beyond ±``threshold`` that are so in ``fitted``."""
     return sums.share(sums.support(fitted, target, mask, threshold, 0.0))
 
 
@@ -59,7 +59,7 @@ def compression_ratio(compressed: nn.Module | Tensor, original: nn.Module | Tens
 
 
 def mean_angular_deviation(embedded: Points, points: Points, *, threshold: float) -> Tensor:
-    """The mean change of angle, in radians, over pairs of ``points`` with a cosine above ``threshold``.
+    """The mean change of angle, in radians, over pairs with a cosine above ``threshold``.
 
     ``points`` is (n, d), dense or sparse, and ``embedded`` (n, k).
     """

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..models.packed import state_bytes
-from ..target.points import Points, cosine_blocks, unit_rows
+from ..target.points import Points, gram_blocks, unit_rows
 
 
 def ratio(sums: Tensor) -> Tensor:
@@ -45,12 +45,12 @@ def sizes(compressed: nn.Module | Tensor, original: nn.Module | Tensor) -> Tenso
 
 
 def angles(embedded: Points, points: Points, threshold: float) -> Tensor:
-    """The summed change of angle over pairs whose cosine is above ``threshold``, and their count."""
+    """The summed change of angle over pairs with a cosine above ``threshold``; their count."""
     new, old = unit_rows(embedded, "embedded"), unit_rows(points, "points")
     if new.shape[0] != old.shape[0]:
         raise ValueError(f"There are {old.shape[0]} points, but {new.shape[0]} embedded ones.")
     sums = torch.zeros(2, dtype=torch.float64, device=old.device)
-    for (rows, before), (_, after) in zip(cosine_blocks(old), cosine_blocks(new), strict=True):
+    for (rows, before), (_, after) in zip(gram_blocks(old), gram_blocks(new), strict=True):
         near = (before > threshold).triu(rows.start + 1)
         change = before[near].clamp(-1, 1).acos() - after[near].clamp(-1, 1).acos()
         sums += torch.stack([change.abs().double().sum(), near.sum()])
@@ -67,7 +67,7 @@ def _known(fitted: Tensor, target: Tensor, mask: Tensor | None) -> tuple[Tensor,
     for name, tensor in given.items():
         if not isinstance(tensor, Tensor):
             raise TypeError(
-                f"{name} must be a tensor, not a {type(tensor).__name__}; for a model, pass model()."
+                f"{name} must be a tensor such as model(), not a {type(tensor).__name__}."
             )
         if tensor.shape != target.shape:
             raise ValueError(

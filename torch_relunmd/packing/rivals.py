@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from bisect import bisect_right
+from functools import partial
+
 from .source import Source
 
 
@@ -9,14 +12,14 @@ def svd_rank(source: Source, nbytes: int) -> int:
     return source.most_rank("low rank", nbytes)
 
 
+def top_k_bytes(source: Source, count: int) -> int:
+    """In CSR or CSC, with 2 bytes for each line, and for each index where that suffices."""
+    shapes = source.shape, source.shape[::-1]
+    return min(2 * m + count * (source.width + (2 if n <= 1 << 16 else 4)) for m, n in shapes)
+
+
 def top_k_count(source: Source, nbytes: int) -> int:
-    """The entries that fit in CSR or CSC, with indices of 2 bytes where those suffice."""
-
-    def count(lines: int, length: int) -> int:
-        entry = source.width + (2 if length <= 1 << 16 else 4)
-        return max(0, (nbytes - 2 * lines) // entry)
-
-    return max(count(*source.shape), count(*source.shape[::-1]))
+    return max(0, bisect_right(range(nbytes), nbytes, key=partial(top_k_bytes, source)) - 1)
 
 
 def rival_errors(source: Source, nbytes: int) -> tuple[float, float]:

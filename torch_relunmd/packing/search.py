@@ -1,4 +1,4 @@
-"""Try each form at a few splits of the bytes, briefly, and spend the rest of the work on the best."""
+"""Try each form briefly at a few splits of the bytes, and work on with the best."""
 
 from __future__ import annotations
 

@@ -40,6 +40,10 @@ class Rows:
         squares = self.entries.values.new_zeros(self.shape[0])
         return squares.index_add_(0, self.entries.rows(), self.entries.values.square()).sqrt_()
 
+    def for_distances(self) -> Rows:
+        """In float64, since distances come from differences of large products."""
+        return Rows(self.entries._replace(values=self.entries.values.double()), self.scale)
+
     def normalised(self) -> Rows:
         """Each of length 1, unless it is zero."""
         norms = self.norms()
@@ -51,7 +55,7 @@ def unit_rows(points: Points, name: str) -> Rows:
     return Rows.read(points, name).normalised()
 
 
-def cosine_blocks(points: Rows) -> Iterator[tuple[slice, Tensor]]:
+def gram_blocks(points: Rows) -> Iterator[tuple[slice, Tensor]]:
     """Blocks of rows of the Gram matrix; they hold cosines if the points have length 1."""
     n, features = points.shape
     height = max(1, _BLOCK_ENTRIES // n)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .compressed import CompressedRows
 from .convert import Matrix, checked_shape, nonzeros, rounding_unit
-from .mask import read_mask
+from .mask import Mask, read_mask
 from .shards import Shards
 from .symmetry import SymmetricParts, split_symmetric
 

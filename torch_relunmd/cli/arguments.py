@@ -1,0 +1,88 @@
+"""The command's arguments. This imports nothing heavy."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import Any, NoReturn
+
+from .. import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # A flag added later must not break a script that shortened another.
+        super().__init__(**options, allow_abbrev=False)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"relunmd: error: {message}; see {self.prog} --help.\n")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(prog="relunmd", description="Store a sparse matrix as max(0, WH).")
+    top.add_argument("--version", action="version", version=__version__)
+    commands = top.add_subparsers(dest="command", required=True)
+
+    about = "decompose a matrix, and compare it with SVD and top-k storage of the same size"
+    fit = commands.add_parser("fit", help=about, description=about)
+    _add_fit_arguments(fit)
+    _add_reading_arguments(fit.add_argument_group("reading the file"))
+
+    info = commands.add_parser("info", help="describe a saved model")
+    info.add_argument("model", type=Path)
+    info.add_argument("--json", action="store_true", help="print one JSON object")
+
+    expand = commands.add_parser("expand", help="write the matrix that a saved model stands for")
+    expand.add_argument("model", type=Path)
+    formats = "dense .npy, or sparse .npz, .mtx or .mat"
+    expand.add_argument("-o", "--output", type=Path, required=True, help=formats)
+    return top
+
+
+def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument
+    add("file", type=Path, help=".npy, .npz, .mtx, .mat, .pt, .safetensors, an image, CSV or TSV")
+    size = fit.add_mutually_exclusive_group().add_argument
+    size("-r", "--rank", type=int)
+    size("--ratio", type=float, help="entries of the factors over nonzeros of X (default: 0.5)")
+    size("--max-error", "--error", type=float, help="find a small rank that reaches this error")
+    add("--solver", default="auto", help="auto, ebcd, bcd, 3b, nmdt, naive, anmd, em, cd or aapb")
+    add("--symmetric", action="store_true", help="fit max(0, UU' + offset)")
+    add("--exact-diagonal", action="store_true", help="with --symmetric, store the diagonal")
+    add("--signed", action="store_true", help="for a matrix with negative entries")
+    add("--offset", type=_offset, default=0.0, help="a number, or 'learn'")
+    add("--l2", type=float, default=0.0, help="the weight of a penalty on the factors")
+    add("--skip-nan", action="store_true", help="treat NaN as unknown")
+    add("--max-time", "--time", type=float, metavar="SECONDS")
+    add("--max-iter", type=int, metavar="STEPS")
+    add("--tol", type=float, default=1e-4, help="stop at this error (default: 1e-4)")
+    add("--seed", type=int, default=0)
+    add("--device", default="cpu")
+    add("--float64", action="store_true", help="work and save in double precision")
+    add("--half", action="store_true", help="save in half precision")
+    add("-o", "--output", type=Path, help="save the model here, also after Ctrl-C")
+    add("--json", action="store_true", help="print one JSON object")
+
+
+def _add_reading_arguments(group: Any) -> None:
+    add = group.add_argument
+    add("--key", help="which matrix, where the file holds several")
+    add("--delimiter", type=lambda text: "\t" if text in (r"\t", "tab") else text)
+    add("--decimal", choices=[".", ","], metavar="MARK")
+    add("--header", type=_truth, metavar="true|false", help="whether a line names the columns")
+    add("--row-labels", type=_truth, metavar="true|false", help="whether a column names the rows")
+    add("--missing", type=float, metavar="VALUE", help="what an empty cell stands for")
+    add("--max-bytes", type=int, help="the most data that a file may declare (default: 8 GiB)")
+
+
+def _offset(text: str) -> float | str:
+    try:
+        return text if text == "learn" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor 'learn'") from None
+
+
+def _truth(text: str) -> bool:
+    if text.lower() not in ("true", "false"):
+        raise argparse.ArgumentTypeError(f"{text!r} is neither true nor false")
+    return text.lower() == "true"

@@ -1,0 +1,107 @@
+"""What each command does. Each returns whether it ran to its end."""
+
+from __future__ import annotations
+
+import json
+import time
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ..decomposition import decompose
+from ..io import load, read_matrix, save
+from ..io.atomic import checked_destination
+from ..io.writing import write_matrix
+from ..models import FactorModel, PackedMatrix, PackedStack
+from ..models.packed import state_bytes
+from ..target import Target
+from ..tasks.compression import compared
+
+_READING = "key", "delimiter", "decimal", "header", "row_labels", "missing", "max_bytes"
+_FITTING = (
+    "rank", "ratio", "max_error", "solver", "symmetric", "exact_diagonal", "signed", "offset", "l2",
+    "max_time", "max_iter", "tol", "seed",
+)  # fmt: skip
+
+
+def fit(options: Namespace) -> bool:
+    if options.output is not None:
+        _check_output(options.output, options.file)
+    target = _read_target(options)
+    if options.rank is None and options.ratio is None and options.max_error is None:
+        options.ratio = 0.5
+    started = time.perf_counter()
+    result = decompose(target, **_given(options, _FITTING))
+    seconds, finished = time.perf_counter() - started, result.stop_reason != "interrupted"
+    if options.output is not None:
+        save(result.model, options.output, half=options.half)
+    facts = _facts(result.model) | {
+        "nnz": target.nnz,
+        "error": result.error,
+        "n_iter": result.n_iter,
+        "stop_reason": result.stop_reason,
+        "seconds": seconds,
+        "output": options.output and str(options.output),
+    }
+    table = f"error {result.error:.4g} at rank {result.model.rank}"
+    if finished and target.mask is None:  # the rivals take no mask
+        comparison = compared(target, result, seconds, options.half)
+        methods = {name: method._asdict() for name, method in comparison.methods.items()}
+        facts |= {"error": methods["NMD"]["error"], "nbytes": methods["NMD"]["nbytes"]}
+        facts["methods"], table = methods, str(comparison)
+    (m, n), saved = target.shape, f"\nSaved {options.output}" if options.output else ""
+    summary = f"{m}x{n}, {target.nnz:,} nonzeros; {result.n_iter} steps ({result.stop_reason})"
+    print(json.dumps(facts) if options.json else f"{options.file.name}: {summary}\n{table}{saved}")
+    return finished
+
+
+def info(options: Namespace) -> bool:
+    facts = _facts(load(options.model)) | {"file_bytes": options.model.stat().st_size}
+    lines = (f"{name}: {value}" for name, value in facts.items())
+    print(json.dumps(facts) if options.json else "\n".join(lines))
+    return True
+
+
+def expand(options: Namespace) -> bool:
+    _check_output(options.output, options.model)
+    model = load(options.model)
+    if isinstance(model, PackedStack):
+        raise ValueError(
+            f"{options.model} holds a stack; save one of its matrices, and expand that."
+        )
+    write_matrix(model, options.output)
+    return True
+
+
+def _read_target(options: Namespace) -> Target:
+    try:
+        device = torch.empty(0, device=options.device).device
+    except (RuntimeError, AssertionError) as cause:
+        said = str(cause).partition("\n")[0][:150]
+        raise ValueError(f"--device {options.device} is not available ({said}); use cpu.") from None
+    X = read_matrix(options.file, **_given(options, _READING))
+    mask = ~X.to_dense().isnan() if options.skip_nan else None
+    dtype = torch.float64 if options.float64 else torch.float32
+    return Target(X, mask=mask, dtype=dtype, device=device, signed=options.signed)
+
+
+def _given(options: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(options, name)) is not None}
+
+
+def _check_output(output: Path, source: Path) -> None:
+    """Before the work, not after it."""
+    if checked_destination(output).exists() and output.samefile(source):
+        raise ValueError(f"-o would overwrite the input {source}; choose another name.")
+
+
+def _facts(model: FactorModel | PackedMatrix | PackedStack) -> dict[str, Any]:
+    facts: dict[str, Any] = {"model": type(model).__name__, "shape": list(model.shape)}
+    if isinstance(model, FactorModel):
+        facts |= {"rank": model.rank, "offset": float(model.offset.detach())}
+    elif isinstance(model, PackedMatrix):
+        facts |= {"rank": model.rank, "form": model.form, "remainder": model.remainder}
+    dtype = model._factors()[0].dtype if isinstance(model, FactorModel) else model.dtype
+    return facts | {"dtype": str(dtype).removeprefix("torch."), "nbytes": state_bytes(model)}

@@ -1,0 +1,58 @@
+"""NumPy's and SciPy's files."""
+
+from __future__ import annotations
+
+import math
+import zipfile
+from typing import IO, Any
+
+import numpy as np
+
+from .request import Refusal, Request
+
+
+def read_npy(request: Request) -> Any:
+    request.refuse_key()
+    with request.path.open("rb") as file:
+        _check(request, *_header(file), request.path.stat().st_size)
+    return np.load(request.path, allow_pickle=False)
+
+
+def read_npz(request: Request) -> Any:
+    with zipfile.ZipFile(request.path) as archive:
+        headers = {}
+        for member in archive.infolist():
+            if member.filename.endswith(".npy"):
+                with archive.open(member) as file:
+                    headers[member.filename[:-4]] = *_header(file), member.file_size
+    with np.load(request.path, allow_pickle=False) as arrays:
+        if not {"format", "shape", "data"} <= headers.keys():
+            numeric = {name: h[0] for name, h in headers.items() if h[1].kind in "biufc"}
+            key = request.choose(numeric)
+            _check(request, *headers[key])
+            return arrays[key]
+        request.refuse_key()
+        for shape, dtype, available in headers.values():
+            _check(request, (), dtype, available, math.prod(shape))
+        request.check_size(arrays["shape"].tolist(), sum(h[2] for h in headers.values()))
+    import scipy.sparse
+
+    return scipy.sparse.load_npz(request.path)
+
+
+def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
+    first = np.lib.format.read_magic(file) == (1, 0)
+    read = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
+    shape, _, dtype = read(file)
+    return shape, dtype
+
+
+def _check(
+    request: Request, shape: tuple[int, ...], dtype: np.dtype[Any], available: int, count: int = 1
+) -> None:
+    if dtype.hasobject:
+        raise Refusal("it holds pickled objects, which could run code; save plain numbers.")
+    nbytes = count * math.prod(shape) * dtype.itemsize
+    request.check_size(shape or (min(count, 1),), nbytes)
+    if nbytes > available:
+        raise Refusal(f"it is truncated: it declares {nbytes:,} bytes, but has {available:,}.")

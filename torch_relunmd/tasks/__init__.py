@@ -1,0 +1,22 @@
+"""Whole tasks, each in one call."""
+
+from .clustering import Clustering, cluster
+from .completion import Completion, complete_low_rank
+from .compression import Compression, compress
+from .distances import DistanceCompletion, complete_distances
+from .embedding import Embedding, embed
+from .graphs import similarity_graph
+
+__all__ = [
+    "Clustering",
+    "Completion",
+    "Compression",
+    "DistanceCompletion",
+    "Embedding",
+    "cluster",
+    "complete_distances",
+    "complete_low_rank",
+    "compress",
+    "embed",
+    "similarity_graph",
+]

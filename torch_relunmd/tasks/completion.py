@@ -1,0 +1,56 @@
+"""Complete a low-rank matrix of which only the positive entries were seen."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..decomposition import Fit, decompose
+from ..target import Matrix, as_target
+
+
+@dataclass(frozen=True, kw_only=True)
+class Completion:
+    """The result of ``complete_low_rank``.
+
+    Attributes:
+        fit: Its model's WH is the completed matrix; its error is on the entries seen.
+    """
+
+    fit: Fit
+
+    @property
+    def matrix(self) -> Tensor:
+        """The completed (m, n) matrix, dense."""
+        with torch.no_grad():
+            return self.fit.model.latent()
+
+
+def complete_low_rank(
+    X: Matrix, rank: int, *, mask: Matrix | None = None, **options: Any
+) -> Completion:
+    """Recover a matrix of that ``rank`` from X, its positive part.
+
+    A zero in X says that the entry is at most zero; False in ``mask`` says nothing of it. It warns
+    where a row or column has too few positive entries to be determined. Other ``options`` go to
+    ``decompose``; here the defaults are float64 and ``tol=1e-9``.
+    """
+    dtype, device = options.pop("dtype", torch.float64), options.pop("device", None)
+    with torch.inference_mode(False):
+        target = as_target(X, mask, dtype, device)
+    fit = decompose(target, rank, **{"tol": 1e-9} | options)
+    entries = target.nonzeros
+    counts = entries.row_starts.diff(), entries.columns.bincount(minlength=target.shape[1])
+    rows, columns = (int((count < rank).sum()) for count in counts)
+    if rows or columns:
+        warnings.warn(
+            f"{rows} rows and {columns} columns have fewer than {rank} positive entries, so their "
+            "hidden entries are not determined.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return Completion(fit=fit)
