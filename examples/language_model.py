@@ -20,7 +20,7 @@ def pretrained(name: str = "distilbert/distilgpt2") -> tuple[Any, Any]:
 
 
 def text_batches(tokenizer: Any, length: int) -> list[Tensor]:
-    """Runs of that many tokens, each (1, length). Some topics quote others, so repeats are dropped."""
+    """Runs of tokens, each (1, length). Some topics quote others, so repeats are dropped."""
     paragraphs = (" ".join(own.split()) for text in topics.values() for own in text.split("\n\n"))
     text = "\n".join(dict.fromkeys(own for own in paragraphs if len(own) > 100))
     tokens = tokenizer(text, return_tensors="pt", verbose=False).input_ids

@@ -87,9 +87,7 @@ def attention(bench: Bench) -> None:
         ("method", "geometric mean", "worst"),
         rows,
     )
-    print(
-        f"\n{statistics.mean(times):.2f} s a head; on any head, at most {worst:.1e} above the better rival."
-    )
+    print(f"\n{statistics.mean(times):.2f} s a head; at most {worst:.1e} above a rival.")
 
 
 def packing(bench: Bench) -> None:

@@ -95,7 +95,7 @@ def one_pass(bench: Bench) -> None:
     rows = []
     for name, X in bench.matrices(_TEXTS).items():
         target, theta = late_in_a_fit(bench, X, 32)
-        with mock.patch.object(native, "library", lambda: None):
+        with mock.patch.object(native, "library", return_value=None):
             plain = residual_pass(nmd.Target(X, device=bench.device))
         passes = (
             partial(own, theta, right=theta.H.T, left=theta.W.T)

@@ -19,7 +19,8 @@ _FLAGS = {
     r"dtype=torch\.float64": "--float64",
     r", or mark them as unknown with mask=": ", or leave NaN out of the fit with --skip-nan",
     r"\b(?:max_bytes|max_error|max_iter|max_time|row_labels)\b=?": None,
-    r"(?:(?<=as )|(?<=leave )|(?<=with )|(?<=set )|(?<=its )|(?<=or ))(?:key|missing|header|decimal|delimiter)\b": None,
+    r"(?<=as )key\b|(?<=leave )key\b|(?<=with )missing\b|(?<=its )delimiter\b": None,
+    r"(?<=set )(?:header|decimal)\b|(?<=or )decimal\b": None,
     r"\b(?:rank|ratio)=": None,
 }
 

@@ -33,12 +33,18 @@ class Clustering:
 def cluster(graph: Matrix, k: int, *, seed: int = 0, **options: Any) -> Clustering:
     """Split a symmetric (n, n) ``graph``, such as ``similarity_graph``'s, into ``k`` groups.
 
-    It fits the symmetric model at rank k, which smooths the graph, and runs k-means on the
-    leading eigenvectors of that model. The rows of U itself cluster badly, since the ReLU lets
-    them curl up. ``options`` go to ``decompose``.
+    It fits the symmetric model at rank k, and runs k-means on that model's leading eigenvectors;
+    the rows of U itself cluster badly, since the ReLU lets them curl up. So it is about as good as
+    spectral clustering, and also leaves the graph compressed. ``options`` go to ``decompose``.
     """
     k = checks.whole_number(k, "k", 1)
-    defaults = {"exact_diagonal": True, "init": "svd", "max_iter": 100, "rank": k}
+    defaults = {
+        "exact_diagonal": True,
+        "offset": "learn",
+        "init": "svd",
+        "max_iter": 100,
+        "rank": k,
+    }
     fit = decompose(graph, symmetric=True, seed=seed, **defaults | options)
     smoothed = fit.model.to_sparse()
     labels = _k_means(_spectral_directions(smoothed.cpu(), k, seed), k, seed)

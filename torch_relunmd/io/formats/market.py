@@ -55,8 +55,6 @@ def _check_entries(body: str, fields: list[str], count: int) -> None:
     if good.end() < len(body):
         line = body[good.end() : good.end() + 60].partition("\n")[0]
         number = body.count("\n", 0, good.end()) + 1
-        raise Refusal(
-            f"its entry {number} is {line!r}, not the {len(fields)} numbers that its first line promises."
-        )
+        raise Refusal(f"its entry {number} is {line!r}, not the {len(fields)} numbers expected.")
     if (found := body.count("\n")) != count:
         raise Refusal(f"it declares {count:,} entries, but has {found:,}; it may be truncated.")

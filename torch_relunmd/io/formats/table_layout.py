@@ -141,7 +141,7 @@ def _looks_like_labels(cells: Sequence[str], beside: Sequence[str], run: int) ->
 def _refuse_summary(line: Line, column: int) -> None:
     if line.cells[column].lower().rstrip(":") in _SUMMARIES:
         raise Refusal(
-            f"line {line.number} has {line.cells[column]!r}, which seems to sum the rest up; remove or rename it."
+            f"line {line.number} has {line.cells[column]!r}, a summary; remove or rename it."
         )
 
 

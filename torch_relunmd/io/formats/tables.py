@@ -98,7 +98,7 @@ def _values(body: Body, cells: set[str], delimiter: str, options: TableOptions) 
         if is_absent(cell):
             what = repr(cell) if cell else "empty"
             raise Refusal(
-                f"{place} is {what}; fill it in, or say what it stands for with missing (0, or nan)."
+                f"{place} is {what}; fill it in, or give its value with missing (0, or nan)."
             )
         raise Refusal(
             f"{place} is {cell[:40]!r}, which is no number or has another decimal mark than the "
@@ -112,7 +112,7 @@ def _values(body: Body, cells: set[str], delimiter: str, options: TableOptions) 
         if unusual := {cell for cell in differing if usual not in cell}:
             place, cell = _first_of(body, unusual)
             raise Refusal(
-                f"{place} is {cell!r}, which could be a fraction or thousands; set decimal to '.' or ','."
+                f"{place} is {cell!r}, a fraction or thousands; set decimal to '.' or ','."
             )
         return readings[usual]
     return first
