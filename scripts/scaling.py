@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 
 import torch_relunmd as nmd
 
-_RANKS = {"mnist5k": 65, "k1b": 32}
+_RANKS = {"mnist5k": 65, "k1b": 32, "graph": 32}
 _STEPS, _NEIGHBOURS = 30, 20
 
 
@@ -23,25 +23,32 @@ def fresh_processes(count: int) -> ProcessPoolExecutor:
     return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"))
 
 
-def timed_fit(bench: Bench, X: Any, rank: int, threads: int, **options: Any) -> tuple[float, float]:
-    torch.set_num_threads(threads)
-    fit = partial(nmd.decompose, X, rank, max_iter=2 if bench.quick else _STEPS, **options)
-    return bench.fastest(fit, repeats=3)[0], fit(max_iter=10).error
+def timed_fit(
+    bench: Bench, X: Any, rank: int, threads: tuple[int, ...], **options: Any
+) -> tuple[list[float], float]:
+    """The seconds with each number of threads; and the error after ten steps."""
+
+    def fit(count: int, steps: int = 2 if bench.quick else _STEPS) -> float:
+        torch.set_num_threads(count)
+        return nmd.decompose(X, rank, max_iter=steps, **options).error
+
+    return bench.fastest(*(partial(fit, count) for count in threads), repeats=3), fit(1, 10)
 
 
 def timed_share(bench: Bench, X: Any, rank: int, store: str, index: int) -> tuple[float, float]:
     dist.init_process_group("gloo", store=dist.FileStore(store, 2), rank=index, world_size=2)
     half = X.shape[0] // 2
     rows = X[half:] if index else X[:half]
-    result = timed_fit(bench, rows, rank, 1, process_group=dist.group.WORLD)
+    (seconds,), error = timed_fit(bench, rows, rank, (1,), process_group=dist.group.WORLD)
     dist.destroy_process_group()
-    return result
+    return seconds, error
 
 
 def parallel(bench: Bench) -> None:
     rows, threads = [], torch.get_num_threads()
-    for name, X in bench.matrices(_RANKS).items():
-        (one, error), (two, _) = (timed_fit(bench, X, _RANKS[name], count) for count in (1, 2))
+    graph = neighbour_graph(500 if bench.quick else 12_000)
+    for name, X in (bench.matrices(_RANKS) | {"graph": graph}).items():
+        (one, two), error = timed_fit(bench, X, _RANKS[name], (1, 2))
         with tempfile.TemporaryDirectory() as folder, fresh_processes(2) as pool:
             share = partial(timed_share, bench, X, _RANKS[name], f"{folder}/store")
             shared, shared_error = max(pool.map(share, range(2)))

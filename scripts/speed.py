@@ -116,18 +116,17 @@ def skipping(bench: Bench) -> None:
     """Could a list of the entries near zero stand in for the full sweep, for some steps?"""
     rows = []
     for name, X in bench.matrices(_TEXTS).items():
-        model = nmd.decompose(X, 32, max_iter=2 if bench.quick else 150, device=bench.device).model
+        model = nmd.decompose(X, 32, max_iter=0, device=bench.device).model
         solver, shares = nmd.optim.ScaledLBFGS(model, X), []
-        for _ in range(10):
+        points: list[torch.Tensor] = []
+        for _ in range(6 if bench.quick else 150):
             solver.step()
-        W, H = (factor.detach().clone() for factor in model._factors())
-        for step in range(1, 6):
-            solver.step()
-            if step in (1, 5):
-                new_W, new_H = (factor.detach() for factor in model._factors())
-                reach = torch.outer((new_W - W).norm(dim=1), new_H.norm(dim=0))
-                reach.addr_(W.norm(dim=1), (new_H - H).norm(dim=0))
-                shares.append(100 * float((-reach < W @ H).float().mean()))
+            points = [*points[-5:], solver._state["probe"][0]]  # the model holds only the best
+        (W, Ht), *later = (x.view(-1, 32).split(list(X.shape)) for x in points)
+        for new_W, new_Ht in later[0], later[-1]:
+            reach = torch.outer((new_W - W).norm(dim=1), new_Ht.norm(dim=1))
+            reach.addr_(W.norm(dim=1), (new_Ht - Ht).norm(dim=1))
+            shares.append(100 * float((-reach < W @ Ht.T).float().mean()))
         rows.append((name, 100 * X.nnz / (X.shape[0] * X.shape[1]), *shares))
     show(
         "Entries, in %, that norms cannot prove to stay below zero",

@@ -18,6 +18,8 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+os.environ["MPLBACKEND"] = "agg"
+
 _DATA = Path(os.environ.get("RELUNMD_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 

@@ -16,6 +16,5 @@ class ShardedPass:
 
     def __call__(self, theta: Factors, **wanted: Any) -> Residual:
         own = self._own_rows(theta, **wanted)
-        latent_loss, true_loss, total = self._shards.totals(*own[:3])
-        left = self._shards.sum(own.left) if own.left.numel() else own.left
-        return Residual(latent_loss, true_loss, total, own.right, left)
+        left, (latent_loss, true_loss, total) = self._shards.sum_with(own.left.t(), own[:3])
+        return Residual(latent_loss, true_loss, total, own.right, left.t())

@@ -105,7 +105,7 @@ class PackedMatrix(nn.Module):
     ) -> PackedMatrix:
         form, W, H, offset, places, values, causal, exponent = parts
         shape = len(W), H.shape[1]
-        state = {}
+        state: dict[str, Tensor] = {}
         if form != "sparse":
             state.update(W=W, H=H)
         if form in _ACTIVATIONS:

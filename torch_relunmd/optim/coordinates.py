@@ -73,7 +73,7 @@ class Coordinates:
             self._last = x, Factors(W, W.T if self._symmetric else H, offset)
         return self._last[1]
 
-    def probe(self, x: Tensor, leak: float) -> Probe:
+    def probe(self, x: Tensor, leak: float, size: float | None = None) -> Probe:
         free, theta = self._free, self.unpack(x)
         residual = self._sweep(
             theta,
@@ -85,15 +85,21 @@ class Coordinates:
         if self._symmetric:
             residual.right.mul_(2)
         gradient = self.pack(Factors(residual.right, residual.left, residual.total))
-        factors = x[:-1] if self._has_offset else x
-        size = self.dot(factors, factors)
+        if size is None:
+            (size,) = self.dots(self.size_pair(x))
         return Probe(x, gradient, leak, residual.latent_loss, residual.true_loss, size)
 
-    def dot(self, a: Tensor, b: Tensor) -> float:
-        return self._shards.total(float(a.dot(b)))
+    def size_pair(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The two vectors whose product is the size of ``x``."""
+        factors = x[:-1] if self._has_offset else x
+        return factors, factors
 
-    def dots(self, rows: Tensor, vector: Tensor) -> Tensor:
-        return self._shards.sum(rows.mv(vector))
+    def dots(self, *pairs: tuple[Tensor, Tensor]) -> list[float]:
+        """Each vector, or each row of a matrix, times the vector beside it; in one exchange."""
+        own: list[float] = []
+        for a, b in pairs:
+            own += a.mv(b).tolist() if a.ndim == 2 else [float(a.dot(b))]
+        return list(self._shards.totals(*own))
 
     def penalised(self, gradient: Tensor, x: Tensor, l2: float) -> Tensor:
         """``gradient`` plus that of half the l2 term, which spares the offset."""
@@ -115,7 +121,10 @@ class Coordinates:
     def shared_scaling(self, x: Tensor, l2: float) -> list[Tensor]:
         W, H, _ = self.unpack(x)
         sides = (self._free.W, H.T[self._columns]), (self._free.H, W)
-        return [shared_block(self._shards.sum(F.T @ F), l2) for free, F in sides if free]
+        grams = [F.T @ F for free, F in sides if free]
+        return (
+            [shared_block(own, l2) for own in self._shards.sum(torch.stack(grams))] if grams else []
+        )
 
     @property
     def own_scaling_size(self) -> int:

@@ -1,4 +1,4 @@
-"""L-BFGS's memory of recent steps, in the compact form of Byrd, Nocedal and Schnabel."""
+"""L-BFGS's memory of recent steps."""
 
 from __future__ import annotations
 
@@ -12,21 +12,23 @@ from .coordinates import Coordinates
 
 
 class Curvature:
-    """Pairs of a step s and the change y of the gradient, in a ring.
+    """Pairs of a step s and the change y of the gradient, in a ring. All data lives in ``state``.
 
-    The two-loop recursion solves with R, the triangle of sᵢ·yⱼ where i is no newer than j. Keeping
-    R⁻¹ turns both loops into a few matrix products. All data lives in ``state``.
+    With the products sᵢ·yⱼ at hand, both loops of the usual recursion run on plain numbers, and
+    the long vectors are touched in only four matrix products.
     """
 
     def __init__(self, state: dict[str, Any], space: Coordinates) -> None:
-        self._state, self._dot, self._dots = state, space.dot, space.dots
+        self._state, self._dots = state, space.dots
 
     @staticmethod
     def empty_state(like: Tensor, capacity: int) -> dict[str, Any]:
-        return {"capacity": capacity, "seen": 0, "gamma": 0.5, "S": like.new_empty(0)}
+        # products[j][i] is sᵢ·yⱼ, by slot; it holds where i is no newer than j.
+        products: list[list[float]] = [[] for _ in range(capacity)]
+        return {"products": products, "seen": 0, "gamma": 0.5, "S": like.new_empty(0)}
 
     def __len__(self) -> int:
-        return min(self.pairs_seen, int(self._state["capacity"]))
+        return min(self.pairs_seen, len(self._state["products"]))
 
     @property
     def pairs_seen(self) -> int:
@@ -37,39 +39,42 @@ class Curvature:
 
     def learn(self, s: Tensor, y: Tensor, scaled: Callable[[Tensor], Tensor] | None) -> None:
         """Add a pair, if it curves upwards. With ``scaled``, refit the initial Hessian's size."""
-        state, capacity = self._state, self._state["capacity"]
-        sy = self._dot(s, y)
+        state, capacity = self._state, len(self._state["products"])
+        if not len(state["S"]):
+            state.update(S=s.new_zeros(capacity, len(s)), Y=s.new_zeros(capacity, len(s)))
+        refit = [] if scaled is None else [(y, scaled(y))]
+        products = self._dots(*refit, (s, y), (self._filled()[0], y))
+        size, sy = products.pop(0) if refit else 0.0, products.pop(0)
         if not sy > torch.finfo(s.dtype).tiny ** 0.75:
             return
-        if not state["seen"]:
-            state.update(R_inverse=s.new_zeros(capacity, capacity), sy=s.new_zeros(capacity))
-            if not len(state["S"]):
-                state.update(S=s.new_zeros(capacity, len(s)), Y=s.new_zeros(capacity, len(s)))
-        if scaled is not None and (size := self._dot(y, scaled(y))) > 0:
+        if size > 0:
             state["gamma"] = sy / size
         slot = state["seen"] % capacity
         state["seen"] += 1
-        S, Y, R_inverse, all_sy = self._filled()
-        S[slot], Y[slot], all_sy[slot] = s, y, sy
-        R_inverse[slot] = 0  # the oldest pair's column holds only its diagonal entry
-        column = R_inverse.mv(self._dots(S, y)).mul_(-1 / sy)
-        column[slot] = 1 / sy
-        R_inverse[:, slot] = column
+        state["S"][slot], state["Y"][slot] = s, y
+        products[slot : slot + 1] = [sy]
+        state["products"][slot] = products
 
     def direction(self, gradient: Tensor, scaled: Callable[[Tensor], Tensor]) -> Tensor:
         """Minus the inverse Hessian times ``gradient``; ``scaled`` is the initial one's shape."""
-        gamma = self._state["gamma"]
-        if not len(self):
+        gamma, products, seen = self._state["gamma"], self._state["products"], self.pairs_seen
+        if not seen:
             return scaled(gradient).mul_(-gamma)
-        S, Y, R_inverse, sy = self._filled()
-        alpha = R_inverse.mv(self._dots(S, gradient))
-        step = scaled(torch.addmv(gradient, Y.T, alpha, alpha=-1))
-        beta = R_inverse.T.mv(self._dots(Y, step).mul_(-gamma).addcmul_(sy, alpha))
-        return step.addmv_(S.T, beta, beta=-gamma, alpha=-1)
+        S, Y = self._filled()
+        slots = [number % len(products) for number in range(seen - len(self), seen)]
+        alpha = self._dots((S, gradient))
+        for age in reversed(range(len(slots))):
+            j = slots[age]
+            alpha[j] /= products[j][j]
+            for i in slots[:age]:
+                alpha[i] -= alpha[j] * products[j][i]
+        step = scaled(torch.addmv(gradient, Y.T, gradient.new_tensor(alpha), alpha=-1))
+        along = self._dots((Y, step))
+        for age, j in enumerate(slots):
+            so_far = gamma * along[j] + sum([alpha[i] * products[j][i] for i in slots[:age]])
+            alpha[j] -= so_far / products[j][j]
+        return step.addmv_(S.T, gradient.new_tensor(alpha), beta=-gamma, alpha=-1)
 
-    def _filled(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        state, count = self._state, len(self)
-        S, Y, R_inverse, sy = state["S"], state["Y"], state["R_inverse"], state["sy"]
-        if count == state["capacity"]:
-            return S, Y, R_inverse, sy
-        return S[:count], Y[:count], R_inverse[:count, :count], sy[:count]
+    def _filled(self) -> tuple[Tensor, Tensor]:
+        S, Y, count = self._state["S"], self._state["Y"], len(self)
+        return (S, Y) if count == len(self._state["products"]) else (S[:count], Y[:count])

@@ -117,16 +117,18 @@ class ScaledLBFGS(Solver):
         scaled = partial(space.scaled, self._state["scaling"])
         gradient = space.penalised(here.gradient, here.x, l2)
         step = curvature.direction(gradient, scaled)
-        slope = 2 * space.dot(step, gradient)
-        for _ in range(_LINE_SEARCH_TRIALS if slope < 0 else 0):
-            there = space.probe(here.x + step, here.leak)
+        for _ in range(_LINE_SEARCH_TRIALS):
+            x = here.x + step
+            half_slope, size = space.dots((step, gradient), space.size_pair(x))
+            if not (slope := 2 * half_slope) < 0:
+                break
+            there = space.probe(x, here.leak, size)
             rise = there.objective(l2) - here.objective(l2)
             if rise <= _SUFFICIENT_DECREASE * slope:
                 change = space.penalised(there.gradient - here.gradient, step, l2)
                 curvature.learn(step, change, scaled if rescale else None)
                 return there
-            shorter = min(0.5, max(0.1, -slope / (2 * (rise - slope))))  # the parabola's minimum
-            step, slope = step.mul_(shorter), slope * shorter
+            step *= min(0.5, max(0.1, -slope / (2 * (rise - slope))))  # the parabola's minimum
         return None
 
     def _update_scaling(

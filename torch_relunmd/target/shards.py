@@ -5,7 +5,7 @@ from __future__ import annotations
 import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 import torch.distributed as dist
@@ -13,6 +13,9 @@ from torch import Tensor
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
+
+# Up to this many numbers, one round of messages beats the several of an all-reduce.
+_GATHERED = 1 << 18
 
 
 class Shards:
@@ -38,9 +41,26 @@ class Shards:
             return tensor
         if tensor.ndim == 2 and not tensor.is_contiguous():
             return self.sum(tensor.T.contiguous()).T
+        if tensor.numel() * self.count <= _GATHERED:
+            return self.gather(tensor[None], [1] * self.count).sum(0)
         tensor = tensor.contiguous()
-        dist.all_reduce(tensor, group=self._group)
+        self._finish(dist.all_reduce(tensor, group=self._group, async_op=True))
         return tensor
+
+    def sum_with(self, matrix: Tensor, numbers: Sequence[float]) -> tuple[Tensor, list[float]]:
+        """``sum`` and ``totals`` in one exchange."""
+        # Each number goes as two parts in a slot of its own, which float32 adds up exactly.
+        exact = torch.tensor(numbers, dtype=torch.float64, device="cpu")
+        slots = matrix.new_zeros(self.count, 2, len(numbers))
+        slots[self.index] = torch.stack(
+            [high := exact.to(matrix.dtype), (exact - high).to(matrix.dtype)]
+        )
+        summed, slots = self.sum(torch.cat([matrix.flatten(), slots.flatten()])).split(
+            [matrix.numel(), slots.numel()]
+        )
+        return summed.view(matrix.shape), slots.cpu().double().view(-1, len(numbers)).sum(
+            0
+        ).tolist()
 
     def total(self, number: float) -> float:
         return number if self.count == 1 else sum(self.each(number))
@@ -65,11 +85,11 @@ class Shards:
         """Every process's ``rows``, of those ``heights``, one above the other."""
         if self.count == 1:
             return rows
-        padded = rows.new_zeros(self.count, max(heights), *rows.shape[1:])
-        own = padded[self.index].clone()
-        own[: len(rows)] = rows
-        dist.all_gather(list(padded), own, group=self._group)
-        return torch.cat([part[:height] for part, height in zip(padded, heights, strict=True)])
+        whole = rows.new_empty(sum(heights), *rows.shape[1:])
+        copies = torch.cat([rows] * self.count).contiguous()
+        sizes = list(heights), [len(rows)] * self.count
+        self._finish(dist.all_to_all_single(whole, copies, *sizes, self._group, async_op=True))
+        return whole
 
     def split(self, length: int) -> list[int]:
         """The sizes of nearly equal shares of ``length``."""
@@ -98,6 +118,11 @@ class Shards:
         if group is None:
             raise RuntimeError("The target's process group was destroyed; make a new Target.")
         return group
+
+    def _finish(self, work: Any) -> None:
+        work.wait()
+        # Kept, so that gloo's thread does not free its tensors; at exit that aborts the process.
+        self._last_work = work
 
     def _on_wire(self, numbers: Sequence[float]) -> Tensor:
         device = "cpu" if "gloo" in dist.get_backend(self._group) else "cuda"

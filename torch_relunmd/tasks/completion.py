@@ -42,7 +42,8 @@ def complete_low_rank(
     dtype, device = options.pop("dtype", torch.float64), options.pop("device", None)
     with torch.inference_mode(False):
         target = as_target(X, mask, dtype, device)
-    fit = decompose(target, rank, **{"tol": 1e-9} | options)
+    options.setdefault("tol", 1e-9)
+    fit = decompose(target, rank, **options)
     entries = target.nonzeros
     counts = entries.row_starts.diff(), entries.columns.bincount(minlength=target.shape[1])
     rows, columns = (int((count < rank).sum()) for count in counts)

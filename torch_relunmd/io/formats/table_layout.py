@@ -65,11 +65,15 @@ def _is_title(cells: list[str], width: int) -> bool:
 
 
 def _is_header(lines: list[Line]) -> bool:
-    """Whether a first line with numbers names the columns, as an empty corner shows."""
+    """Whether a first line with numbers names the columns, as words or an empty corner show."""
+    if 2 * sum(map(is_text, lines[0].cells)) > len(lines[0].cells):
+        return not any(map(is_text, lines[1].cells))
     (corner, *names), labels = lines[0].cells, _column(lines[1:], 0)
     if corner or not names:
         return False
-    return all(map(is_text, labels)) or (_counts(names) and _counts(labels))
+    return all(map(is_text, labels)) or (
+        len(names) > 1 and labels[0] in ("0", "1") and _counts(names) and _counts(labels)
+    )
 
 
 def _used_columns(lines: list[Line], names: list[str] | None, width: int) -> range:

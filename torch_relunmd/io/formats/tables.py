@@ -14,7 +14,7 @@ from .numbers import is_absent, is_number, number
 from .request import Refusal, Request
 from .table_layout import Body, Line, find_body
 
-_DELIMITERS = "\t", ";", "|", ",", " "  # on a tie, the first wins
+_DELIMITERS = "\t", ";", "|", ","  # on a tie, the first wins
 _DECLARED = re.compile(r'"?sep=(.)"?\n', re.IGNORECASE)
 _PLAIN = re.compile(r"[0-9eE+.\-]*")
 _SAMPLED_LINES, _SAMPLED_CELLS = 30, 200
@@ -82,7 +82,9 @@ def _likeliest_delimiter(text: str) -> str:
         filled = [[cell for cell in row if cell] for row in rows if len(row) > 1]
         return sum(sum(map(is_number, row)) / len(row) for row in filled if row)
 
-    return max(_DELIMITERS, key=score)
+    # Blanks part tabs' cells too, and the words of a title; they count only where nothing else does.
+    marked = max(_DELIMITERS, key=score)
+    return " " if score(" ") > 1.4 * score(marked) else marked
 
 
 def _values(body: Body, cells: set[str], delimiter: str, options: TableOptions) -> dict[str, Any]:
