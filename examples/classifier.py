@@ -71,7 +71,7 @@ if __name__ == "__main__":
 
     L.seed_everything(0)
     training, test = split_images(options.images)
-    net, third = Classifier(training.tensors[0].shape[1]), 2 if options.quick else 10
+    net, third = Classifier(training.tensors[0].shape[1]), 5 if options.quick else 10
     pruning = ModelPruning(
         "l1_unstructured",
         parameter_names=["weight"],

@@ -20,5 +20,5 @@ agree = (result.labels[:, None] == result.labels) == (ring[:, None] == ring)
 print(f"share of pairs wrongly joined or parted {1 - agree.float().mean():.3f}")
 
 figure, ax = plt.subplots(figsize=(4.5, 4.5), layout="constrained")
-ax.scatter(*points.T, c=result.labels, s=8)
+ax.scatter(points[:, 0], points[:, 1], c=result.labels, s=8)
 figure.savefig(options.output)

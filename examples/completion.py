@@ -19,6 +19,6 @@ print(f"error {nmd.metrics.functional.relative_error(result.matrix, hidden):.1e}
 figure, axes = plt.subplots(1, 3, figsize=(11, 3.2), layout="constrained")
 pictures = {"seen": hidden.relu(), "completed": result.matrix, "truth": hidden}
 for ax, (title, picture) in zip(axes, pictures.items(), strict=True):
-    ax.imshow(picture, "RdBu_r", vmin=-5, vmax=5)
+    ax.imshow(picture.numpy(), "RdBu_r", vmin=-5, vmax=5)
     ax.set_title(title)
 figure.savefig(options.output)

@@ -1,4 +1,4 @@
-"""Embed sparse points in 8 dimensions, keeping the angles between similar ones."""
+"""Embed sparse points in 16 dimensions, keeping the angles between similar ones."""
 
 import argparse
 
@@ -16,7 +16,7 @@ torch.manual_seed(0)
 place = torch.rand(600, 1)
 gap = (place - torch.rand(2000) + 0.5) % 1 - 0.5
 points = (1 - gap.abs() / 0.02).relu().to_sparse()
-result = nmd.tasks.embed(points, 8, threshold=0.3, max_iter=500)
+result = nmd.tasks.embed(points, 16, threshold=0.3, max_iter=500)
 change = nmd.metrics.functional.mean_angular_deviation(result.points, points, threshold=0.3)
 print(f"degrees {change.rad2deg():.2f}")
 
@@ -24,5 +24,5 @@ before, after = (torch.nn.functional.normalize(own.to_dense()) for own in (point
 figure, ax = plt.subplots(figsize=(4.5, 4.5), layout="constrained")
 ax.plot((before[:60] @ before.T).flatten(), (after[:60] @ after.T).flatten(), ".", markersize=2)
 ax.axhline(0.3, color="grey")
-ax.set(xlabel="cosine in 2,000 dimensions", ylabel="cosine in 8")
+ax.set(xlabel="cosine in 2,000 dimensions", ylabel="cosine in 16")
 figure.savefig(options.output)

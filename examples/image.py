@@ -26,6 +26,6 @@ for name, method in result.methods.items():
     pictures[f"{name}, error {method.error:.1%}"] = result.reconstruction(name)
 figure, axes = plt.subplots(1, 4, figsize=(11, 3), layout="constrained")
 for ax, (title, picture) in zip(axes, pictures.items(), strict=True):
-    ax.imshow(picture, "magma", vmin=0, vmax=float(X.max()), aspect="auto")
+    ax.imshow(picture.numpy(), "magma", vmin=0, vmax=float(X.max()), aspect="auto")
     ax.set(title=title, xticks=[], yticks=[])
 figure.savefig(options.output, dpi=80)

@@ -36,15 +36,21 @@ class Bench(argparse.Namespace):
     seconds: float
     quick: bool
     output: Path
+    only: list[str]
 
     def file(self, name: str) -> Path | None:
         path = None if self.data is None else self.data / name
         return path if path is not None and path.exists() else None
 
+    def chosen(self, names: Iterable[str]) -> list[str]:
+        """Those given to --only; all, if it names none of them."""
+        every = list(names)
+        return [name for name in every if name in self.only] or every
+
     def matrices(self, names: Iterable[str]) -> dict[str, Any]:
         """Those that the data folder has, or that can be generated."""
         found = {}
-        for name in names:
+        for name in self.chosen(names):
             if path := self.file(f"{name}.npz"):
                 found[name] = sp.load_npz(path)
             elif name in _BUILT_IN:
@@ -101,6 +107,7 @@ def main(about: str | None, experiments: Mapping[str, Experiment], seconds: floa
     parser.add_argument("--data", type=Path, help="a folder of the matrices in docs/benchmarks.md")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--seconds", type=float, help=f"for each fit (default: {seconds:g})")
+    parser.add_argument("--only", nargs="+", default=[], help="matrices or solvers to keep to")
     parser.add_argument("--quick", action="store_true", help="small and short, as a check")
     parser.add_argument("--output", type=Path, default=Path("results"), help="for pictures")
     bench = parser.parse_args(namespace=Bench())

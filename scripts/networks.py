@@ -30,11 +30,11 @@ def by_top_k(A: Tensor, nbytes: int, sizes: Tensor | float = 1.0) -> Tensor:
     """The largest entries, weighted by ``sizes``, in CSR with 2-byte values and indices."""
     count = min((nbytes - 2 * min(A.shape)) // 4, A.numel())
     kept = (A * sizes).abs().flatten().topk(count, sorted=False).indices
-    return A.new_zeros(A.numel()).index_copy_(0, kept, A.flatten()[kept]).view_as(A)
+    return A.new_zeros(A.numel()).index_copy_(0, kept, A.flatten()[kept]).view_as(A).half().float()
 
 
 def miss(fitted: Tensor, A: Tensor) -> float:
-    return float(relative_error(fitted, A))
+    return float(relative_error(fitted.detach(), A))
 
 
 def pruned(weight: Tensor, density: float) -> Tensor:
@@ -46,7 +46,8 @@ def samples() -> dict[str, Tensor]:
     """From distilgpt2: all attention maps at 1,024 tokens, one layer's activations, two weights."""
     net, tokenizer = pretrained()
     net.set_attn_implementation("eager")
-    mlp, found = net.transformer.h[2].mlp, {}
+    mlp = net.transformer.h[2].mlp
+    found: dict[str, Tensor] = {}
     mlp.c_fc.register_forward_hook(lambda *call: found.update(activations=call[2][0].relu()))
     with torch.no_grad():
         maps = net.transformer(text_batches(tokenizer, 1024)[0], output_attentions=True).attentions
@@ -68,7 +69,7 @@ def attention(bench: Bench) -> None:
     for A in samples()["maps"][:: 36 if bench.quick else 1]:
         seconds, packed = bench.timed(partial(nmd.pack, A.to(bench.device), nbytes))
         ours, top_k = miss(packed().cpu(), A), miss(by_top_k(A, nbytes), A)
-        worst = max(worst, (ours - min(top_k, miss(by_svd(A, nbytes), A))))
+        worst = max(worst, ours / min(top_k, miss(by_svd(A, nbytes), A)))
         if top_k > 0.01:
             source = Source(nmd.Target(A))
             sparse = source.target.relative_error(
@@ -87,7 +88,7 @@ def attention(bench: Bench) -> None:
         ("method", "geometric mean", "worst"),
         rows,
     )
-    print(f"\n{statistics.mean(times):.2f} s a head; at most {worst:.1e} above a rival.")
+    print(f"\n{statistics.mean(times):.2f} s a head; at worst {worst:.3f} of the better rival.")
 
 
 def packing(bench: Bench) -> None:

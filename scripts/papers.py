@@ -1,5 +1,7 @@
 """Rerun the papers' experiments, print ours beside their figures, and draw error against time."""
 
+from typing import Any
+
 import matrices
 import published
 import torch
@@ -19,7 +21,7 @@ def compression(bench: Bench, names: tuple[str, ...] = _SMALL) -> None:
             solver: nmd.decompose(
                 X, RANKS[name], solver=solver, tol=0, max_time=bench.seconds, device=bench.device
             )
-            for solver in _GENERAL
+            for solver in bench.chosen(_GENERAL)
         }
         theirs = dict(zip(published.SOLVERS, published.COMPRESSION[name], strict=True))
         cells = (
@@ -28,7 +30,11 @@ def compression(bench: Bench, names: tuple[str, ...] = _SMALL) -> None:
         )
         rows.append((name, *cells))
         bench.picture(nmd.plot.history(fits), f"compression-{name}.png")
-    show(f"Error in % after {bench.seconds:g} s (published, 120 s)", ("matrix", *_GENERAL), rows)
+    show(
+        f"Error in % after {bench.seconds:g} s (published, 120 s)",
+        ("matrix", *bench.chosen(_GENERAL)),
+        rows,
+    )
 
 
 def compression_large(bench: Bench) -> None:
@@ -71,15 +77,19 @@ def completion(bench: Bench) -> None:
 
 def symmetric(bench: Bench) -> None:
     rows, betas = [], (0.0, 0.5, 1.0)
-    options = {"symmetric": True, "max_iter": 5 if bench.quick else 1000, "stall": 0}
+    options: dict[str, Any] = {
+        "symmetric": True,
+        "max_iter": 5 if bench.quick else 1000,
+        "stall": 0,
+    }
     for (size, planted, share), by_rank in published.SYMMETRIC.items():
         X = matrices.thresholded_gram(size, planted, share, 0).float().to(bench.device)
-        learned = nmd.decompose(X, planted, offset="learn", **options)  # type: ignore[arg-type]
+        learned = nmd.decompose(X, planted, offset="learn", **options)
         for rank, (aapb, apb) in by_rank.items():
             fits = {
                 f"β = {beta:g}": nmd.decompose(
                     X, rank, solver="aapb", solver_options={"beta": beta}, **options
-                )  # type: ignore[arg-type]
+                )
                 for beta in betas
             }
             rows.append(

@@ -36,7 +36,7 @@ def timed_fit(
 
 
 def timed_share(bench: Bench, X: Any, rank: int, store: str, index: int) -> tuple[float, float]:
-    dist.init_process_group("gloo", store=dist.FileStore(store, 2), rank=index, world_size=2)
+    dist.init_process_group("gloo", f"file://{store}", rank=index, world_size=2)
     half = X.shape[0] // 2
     rows = X[half:] if index else X[:half]
     (seconds,), error = timed_fit(bench, rows, rank, (1,), process_group=dist.group.WORLD)

@@ -33,7 +33,7 @@ def distances(bench: Bench) -> None:
                 (t - D).relu(), 5, solver="ebcd", offset=t, tol=1e-9, max_time=bench.seconds / 5
             )
             ours.append(f"{relative_error(found, D):.0e}")
-            theirs.append(f"{relative_error(t - fit.model.latent(), D):.0e}")
+            theirs.append(f"{relative_error(t - fit.model.latent().detach(), D):.0e}")
         rows += [(layout, "ours", *ours), (layout, "eBCD", *theirs)]
     header = "layout", "method", *(f"{share:.0%}" for share in shares)
     show(

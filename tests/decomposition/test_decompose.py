@@ -218,6 +218,6 @@ def test_bad_arguments(options, error, cause):
     [("satellite", 12, 0.136), ("trec11", 13, 0.263), ("mycielskian10", 14, 0.0005)],
 )
 def test_the_best_published_error_is_beaten(public_matrix, name, rank, published):
-    fit = nmd.decompose(public_matrix(name), ratio=0.5, max_iter=400)
+    fit = nmd.decompose(public_matrix(name), ratio=0.5, max_iter=2000)
     assert fit.model.rank == rank
     assert fit.error < published

@@ -43,6 +43,7 @@ def test_the_default_cap_comes_with_a_warning(monkeypatch):
 
 @pytest.mark.parametrize("solver", ["auto", "ebcd"])
 def test_a_fit_stalls_near_the_error_of_a_longer_one(solver):
+    X = dense.planted(150, 120, 6)[0].float()
     fit = nmd.decompose(X, 3, solver=solver)
     longer = nmd.decompose(X, 3, solver=solver, max_iter=3 * fit.n_iter, stall=0)
     assert (fit.stop_reason, longer.stop_reason) == ("stalled", "max_iter")

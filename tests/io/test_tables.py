@@ -50,6 +50,7 @@ def test_ordinary_forms_give_the_clean_matrix(read, marks, encoding, end, corner
         ",0,1,2\n0,0,1.5,1200\n1,2,0,-0.25\n2,7,3,0\n",  # pandas
         '"a" "b" "c"\n"1" 0 1.5 1200\n"2" 2 0 -0.25\n"3" 7 3 0\n',  # R
         "id,a,b,c\n1,0,1.5,1200\n2,2,0,-0.25\n3,7,3,0\n",
+        "a,b,c,kind\n0,1.5,1200,cat\n2,0,-0.25,dog\n7,3,0,cat\n",
         "sep=;\n0;1,5;1.200,00\n2;0;\u22120,25\n7;3;0\n",
         '0,1.5,"1,200"\n2,0,-.25\n7,+3,0e0\n',
         "  0   1.5  1200\n  2   0   -0.25\n  7   3    0\n",

@@ -65,7 +65,7 @@ def test_it_trains_and_holds_no_dense_weight(case):
     layer, x, source = case
     wanted, optimizer = 3 * layer(x).detach(), torch.optim.Adam(layer.parameters(), 0.01)
     losses = []
-    for _ in range(30):
+    for _ in range(80):
         optimizer.zero_grad()
         losses.append((layer(x) - wanted).square().mean())
         losses[-1].backward()

@@ -71,7 +71,8 @@ class NMDCompression(Callback):
         self._stages_done = 0
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        if sum(isinstance(other, NMDCompression) for other in trainer.callbacks) > 1:
+        callbacks = trainer.callbacks  # type: ignore[attr-defined]
+        if sum(isinstance(other, NMDCompression) for other in callbacks) > 1:
             raise ValueError("A Trainer takes one NMDCompression; use its stages= and layers=.")
         if stage == "fit":
             running.check_strategy(trainer)
@@ -99,7 +100,7 @@ class NMDCompression(Callback):
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._at_end:
             self._compress_if_due(trainer, pl_module, 0)
-        elif self._stages_done < self._stages and not trainer.fast_dev_run:
+        elif self._stages_done < self._stages:
             rank_zero_warn(
                 f"The fit ended after {self._stages_done} of NMDCompression's {self._stages} "
                 "stages, so the budget was not reached; train for longer, or begin earlier."

@@ -32,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         from . import commands  # only now, so that --help need not wait for torch
 
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _say("warning", message)  # type: ignore[assignment]
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             finished = getattr(commands, options.command)(options)
     except KeyboardInterrupt:
         _say("interrupted", "nothing more was written.")

@@ -17,7 +17,7 @@ from ..io.writing import write_matrix
 from ..models import FactorModel, PackedMatrix, PackedStack
 from ..models.packed import state_bytes
 from ..target import Target
-from ..tasks.compression import compared
+from ..tasks.compression import compared, usual_rank
 
 _READING = "key", "delimiter", "decimal", "header", "row_labels", "missing", "max_bytes"
 _FITTING = (
@@ -31,7 +31,7 @@ def fit(options: Namespace) -> bool:
         _check_output(options.output, options.file)
     target = _read_target(options)
     if options.rank is None and options.ratio is None and options.max_error is None:
-        options.ratio = 0.5
+        options.rank = usual_rank(target, options.symmetric)
     started = time.perf_counter()
     result = decompose(target, **_given(options, _FITTING))
     seconds, finished = time.perf_counter() - started, result.stop_reason != "interrupted"

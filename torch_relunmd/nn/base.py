@@ -23,12 +23,13 @@ class NMDLayer(nn.Module):
 
     matrix: PackedMatrix
     bias: nn.Parameter | None
+    _cached: tuple[list[tuple[int, int]], Tensor] | None
     _from_callback = False
 
     def _set_up(self, matrix: PackedMatrix, bias: nn.Parameter | None) -> None:
         self.matrix, self.cache = matrix, False
         self.register_parameter("bias", bias)
-        self._cached: tuple[list[tuple[int, int]], Tensor] | None = None
+        self._cached = None
 
     @property
     def weight(self) -> Tensor:
@@ -80,10 +81,8 @@ class NMDLayer(nn.Module):
         return matrix
 
     def _dense_matrix(self) -> Tensor:
-        matrix: Tensor
         if not self._may_cache():
-            matrix = self.matrix()
-            return matrix
+            return self.matrix.forward()
         versions = [(p.data_ptr(), p._version) for p in self.matrix.parameters()]
         if self._cached is None or self._cached[0] != versions:
             device = self.matrix.layout.device.type
@@ -92,7 +91,7 @@ class NMDLayer(nn.Module):
                 torch.no_grad(),
                 torch.autocast(device, enabled=False),
             ):
-                self._cached = versions, self.matrix()
+                self._cached = versions, self.matrix.forward()
         return self._cached[1]
 
     def _may_cache(self) -> bool:

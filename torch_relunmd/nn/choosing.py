@@ -132,4 +132,4 @@ def _obstacle(layer: nn.Module, owners: Counter[int]) -> str | None:
         return "its weight is tied to another layer's"
     if isinstance(layer, nn.Embedding) and (layer.max_norm is not None or layer.scale_grad_by_freq):
         return "it uses max_norm or scale_grad_by_freq"
-    return None if weight.numel() else "its weight is empty"
+    return None if weight.any() else "its weight is all zero, which would leave nothing to train"

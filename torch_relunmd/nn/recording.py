@@ -6,7 +6,7 @@ import inspect
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -15,6 +15,8 @@ from .. import checks
 from ..models import PackedMatrix
 from ..packing import pack
 from .choosing import Selection, matching, read_selection
+
+Item = TypeVar("Item")
 
 
 class Recordings:
@@ -64,8 +66,7 @@ class Recordings:
         name = layer if isinstance(layer, str) else _pick(self.layers, layer, "layer")
         if name not in self._records[step]:
             raise KeyError(f"Step {step} has no {name!r}; it has {list(self._records[step])}.")
-        heads: list[PackedMatrix] = _pick(self._records[step][name], sample, "sample")
-        return heads
+        return _pick(self._records[step][name], sample, "sample")
 
     def _find(self, net: nn.Module) -> dict[str, nn.Module]:
         if self._selectors is not None:
@@ -189,7 +190,7 @@ def _maps_in(output: Any, name: str) -> Tensor:
     )
 
 
-def _pick(items: list[Any], index: int, what: str) -> Any:
+def _pick(items: list[Item], index: int, what: str) -> Item:
     if not -len(items) <= index < len(items):
         raise IndexError(f"There is no {what} {index}; {len(items)} were recorded.")
     return items[index]

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from functools import partial
 
+import torch
+
 from .. import checks
+from ..kernels import Factors
 from ..models import FactorModel, ReLUNMD, SignedNMD, SymmetricReLUNMD
 from ..target import Matrix, Target
 from .algebra import balanced
@@ -15,7 +18,7 @@ from .latent import Latent, alternate, symmetric_refit
 from .schedule import Schedule
 
 _WARM_UP_STEPS = 2
-_SYMMETRIC_WARM_UP_STEPS = 8  # from a poor subspace, UUᵀ can settle with some rows mirrored
+_SUBSPACE_STEPS = 8
 _RESCALE_EVERY = 4
 # A block for each row halves the steps, but costs r times the factors in memory and traffic.
 _OWN_BLOCKS_AFTER, _OWN_BLOCKS_EVERY, _OWN_BLOCKS_ENTRIES = 16, 40, 1 << 22
@@ -94,13 +97,8 @@ class ScaledLBFGS(Solver):
         theta, excess = start.theta, start.latent_loss / self._target.scaled_norm**2
         if excess > _OVERSIZED and self._free.W and self._free.H:
             theta = theta.rescaled(excess**-0.5)._replace(offset=theta.offset)
-        steps = _SYMMETRIC_WARM_UP_STEPS if self._symmetric else _WARM_UP_STEPS
-        for _ in range(steps if excess > _COLD else 0):
-            Z = Latent.at(self._sweep, theta, shards=self._shards)
-            if not self._symmetric:
-                theta = alternate(Z, theta, self._free, self._l2)
-            elif self._free.W:
-                theta = symmetric_refit(Z, theta)
+        if excess > _COLD:
+            theta = self._warmed_up(theta)
         schedule = Schedule.first_state(cold=excess > _COLD)
         self._state.update(
             schedule=schedule,
@@ -108,6 +106,19 @@ class ScaledLBFGS(Solver):
             probe=list(space.probe(space.pack(theta), Schedule(schedule).leak)),
             frozen_size=space.frozen_size(),
         )
+
+    def _warmed_up(self, theta: Factors) -> Factors:
+        if not self._symmetric:
+            for _ in range(_WARM_UP_STEPS):
+                Z = Latent.at(self._sweep, theta, shards=self._shards)
+                theta = alternate(Z, theta, self._free, self._l2)
+        elif self._free.W:
+            # From a poor subspace UUᵀ can settle with some rows mirrored, so first find X's own.
+            zero = torch.zeros_like(theta.W[:, :1])
+            X = Latent.at(self._sweep, Factors(zero, zero.T, theta.offset))
+            for _ in range(_SUBSPACE_STEPS):
+                theta = symmetric_refit(X, theta)
+        return theta
 
     def _descend(
         self, space: Coordinates, curvature: Curvature, here: Probe, l2: float

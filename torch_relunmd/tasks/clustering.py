@@ -38,7 +38,7 @@ def cluster(graph: Matrix, k: int, *, seed: int = 0, **options: Any) -> Clusteri
     spectral clustering, and also leaves the graph compressed. ``options`` go to ``decompose``.
     """
     k = checks.whole_number(k, "k", 1)
-    defaults = {
+    defaults: dict[str, Any] = {
         "exact_diagonal": True,
         "offset": "learn",
         "init": "svd",

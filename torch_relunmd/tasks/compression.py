@@ -83,14 +83,19 @@ def compress(
     """
     if options.get("mask") is not None:
         raise ValueError("SVD and top-k take no mask; use decompose for a masked matrix.")
-    if rank is None and options.get("max_error") is None and options.get("ratio") is None:
-        options["ratio"] = 0.5
     started = time.perf_counter()
     with torch.inference_mode(False):
         dtype, device = options.get("dtype"), options.get("device")
         target = as_target(X, None, dtype, device, signed=options.get("signed", False))
+    if rank is None and options.get("max_error") is None and options.get("ratio") is None:
+        rank = usual_rank(target, options.get("symmetric", False))
     fit = decompose(target, rank, **options)
     return compared(target, fit, time.perf_counter() - started, half)
+
+
+def usual_rank(target: Target, symmetric: bool) -> int:
+    """The papers' ratio of 0.5, but at least 1."""
+    return max(1, target.nnz // (2 * (target.shape[1] if symmetric else sum(target.shape))))
 
 
 def compared(target: Target, fit: Fit, seconds: float, half: bool) -> Compression:

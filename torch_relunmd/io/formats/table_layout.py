@@ -36,6 +36,12 @@ def find_body(lines: list[Line], header: bool | None, row_labels: bool | None) -
         raise Refusal("it holds no numbers; if it is a table of them, pass its delimiter.")
     width = Counter(len(line.cells) for line in reversed(numeric)).most_common(1)[0][0]
     start = next(i for i, line in enumerate(lines) if not _is_title(line.cells, width))
+    if (
+        start + 2 < len(lines)
+        and _is_wordy(lines[start].cells)
+        and all(map(is_text, lines[start + 1].cells[1:]))
+    ):
+        start += 2  # a title that has a number, and by chance the table's width; then a header
     above, lines = lines[:start], lines[start:]
     names = (
         above[-1].cells if above and sum(map(bool, above[-1].cells)) > min(1, width - 1) else None
@@ -47,6 +53,8 @@ def find_body(lines: list[Line], header: bool | None, row_labels: bool | None) -
         names = None
     columns = _used_columns(lines, names, width)
     labels = _label_count(lines, names, columns, width) if row_labels is None else int(row_labels)
+    while names and len(columns) > labels + 1 and all(map(is_text, _column(lines, columns[-1]))):
+        columns = columns[:-1]  # labels or remarks on the right
     body = Body(lines, columns[labels:])
     if header is None and names is None:
         _refuse_counting_row(body, labels)
@@ -64,9 +72,13 @@ def _is_title(cells: list[str], width: int) -> bool:
     return len(cells) != width and any(map(is_text, cells))
 
 
+def _is_wordy(cells: list[str]) -> bool:
+    return len(cells) > 1 and 2 * sum(map(is_text, cells)) > len(cells)
+
+
 def _is_header(lines: list[Line]) -> bool:
     """Whether a first line with numbers names the columns, as words or an empty corner show."""
-    if 2 * sum(map(is_text, lines[0].cells)) > len(lines[0].cells):
+    if _is_wordy(lines[0].cells):
         return not any(map(is_text, lines[1].cells))
     (corner, *names), labels = lines[0].cells, _column(lines[1:], 0)
     if corner or not names:

@@ -82,7 +82,7 @@ def _likeliest_delimiter(text: str) -> str:
         filled = [[cell for cell in row if cell] for row in rows if len(row) > 1]
         return sum(sum(map(is_number, row)) / len(row) for row in filled if row)
 
-    # Blanks part tabs' cells too, and the words of a title; they count only where nothing else does.
+    # Blanks part tabs' cells too, and the words of a title; so they must win by far.
     marked = max(_DELIMITERS, key=score)
     return " " if score(" ") > 1.4 * score(marked) else marked
 
