@@ -38,7 +38,7 @@ SUPPORTS = X[KNOWN] != 0, THETA[KNOWN] > 0
     ],
 )
 def test_uneven_batches_and_the_function_equal_the_formula(kind, function, given, wanted):
-    target, metric = X.where(KNOWN, torch.nan), kind()
+    target, metric = X.where(KNOWN, torch.nan), kind().to(torch.bfloat16)
     for rows in slice(0, 0), slice(0, 3), slice(3, 30):
         metric(given[rows], target[rows], mask=KNOWN[rows])
     assert metric.compute().item() == pytest.approx(float(wanted))

@@ -90,9 +90,10 @@ def test_the_cache_follows_the_parameters(case):
 
 
 def test_autocast_and_other_dtypes(case):
-    layer, x, _ = case
+    layer, x, source = case
     with torch.autocast("cpu"):
         low = layer(x)
+        assert low.dtype == source(x).dtype
     low.sum().backward()
     assert dense.relative_error(low, layer(x).detach()) < 0.03
     wide = layer.double()(x.double() if x.is_floating_point() else x)

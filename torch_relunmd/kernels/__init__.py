@@ -2,7 +2,7 @@
 
 from .blocks import SMALL_MATRIX, UNKNOWN, projected, row_blocks
 from .choice import residual_pass
-from .context import exact_arithmetic
+from .context import exact_arithmetic, without_autocast
 from .interface import Factors, Residual, ResidualPass
 from .memory import check_dense_fits
 from .reconstruction import relu_product, relu_to_sparse
@@ -23,4 +23,5 @@ __all__ = [
     "relu_to_sparse",
     "residual_pass",
     "row_blocks",
+    "without_autocast",
 ]

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import torch
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[object]:
+    if device.type != "meta" and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()
 
 
 @contextmanager
 def exact_arithmetic(device: torch.device) -> Iterator[None]:
     """No graph and no autocast; new tensors are ordinary ones even under inference mode."""
-    has_autocast = torch.amp.is_autocast_available(device.type)
-    no_autocast = torch.autocast(device.type, enabled=False) if has_autocast else nullcontext()
-    with torch.inference_mode(False), torch.no_grad(), no_autocast:
+    with torch.inference_mode(False), torch.no_grad(), without_autocast(device):
         yield

@@ -27,7 +27,8 @@ class _Ratio(Metric):
         return sums.ratio(self.totals)
 
     def _add(self, more: Tensor) -> None:
-        self.totals = self.totals + more.detach().to(self.totals)
+        # In float64, even after the module around it was cast to half precision.
+        self.totals = self.totals.double() + more.detach().to(self.totals.device)
 
 
 class RelativeError(_Ratio):

@@ -185,7 +185,11 @@ class PackedMatrix(nn.Module):
         if self._causal and index is None:
             index = torch.arange(m, device=W.device)
         causal_rows = index if self._causal else None
-        return factor_rows(self.form, W @ self._stored(self.H), offset, causal_rows)
+        with kernels.without_autocast(
+            W.device
+        ):  # an entry can be a small difference of large terms
+            product = W @ self._stored(self.H)
+        return factor_rows(self.form, product, offset, causal_rows)
 
     def _zeros(self, *shape: int) -> Tensor:
         return self.layout.new_zeros(shape, dtype=self._working_dtype)

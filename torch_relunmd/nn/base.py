@@ -85,12 +85,7 @@ class NMDLayer(nn.Module):
             return self.matrix.forward()
         versions = [(p.data_ptr(), p._version) for p in self.matrix.parameters()]
         if self._cached is None or self._cached[0] != versions:
-            device = self.matrix.layout.device.type
-            with (
-                torch.inference_mode(False),
-                torch.no_grad(),
-                torch.autocast(device, enabled=False),
-            ):
+            with torch.inference_mode(False), torch.no_grad():
                 self._cached = versions, self.matrix.forward()
         return self._cached[1]
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ..kernels import without_autocast
 from .choosing import stand_in
 from .layers import NMDConv2d, NMDLinear, padded_input
 
@@ -31,7 +32,7 @@ class Inputs:
         if stand_in(layer) is NMDConv2d:
             patches = padded_input(layer, x)
             x = functional.unfold(patches, layer.kernel_size, layer.dilation, 0, layer.stride).mT
-        with torch.autocast(x.device.type, enabled=False):
+        with without_autocast(x.device):
             x = x.reshape(-1, x.shape[-1]).to(torch.promote_types(x.dtype, torch.float32))
             self.gram = x.T @ x if self.gram is None else self.gram.addmm_(x.T, x)
         self.samples += len(x)
