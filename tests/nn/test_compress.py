@@ -161,6 +161,12 @@ def test_layers_that_cannot_be_replaced_are_skipped_with_a_reason():
     assert isinstance(net[0], NMDLinear)
 
 
+def test_an_all_zero_layer_is_left_to_train():
+    net = mlp()
+    nn.init.zeros_(net[3].weight)
+    assert "all zero" in compress(net, 0.2).skipped["3"]
+
+
 def test_a_frozen_layer_stays_frozen_and_the_generator_is_spared():
     net, state = mlp().requires_grad_(False), torch.get_rng_state()
     compress(net, 0.2)

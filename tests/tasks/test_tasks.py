@@ -38,6 +38,14 @@ def test_one_triangle_of_noisy_distances_will_do():
     assert dense.relative_error(found.distances, D) < 0.01
 
 
+def test_a_point_with_too_few_distances_is_named():
+    nearest = D[0].sort().values
+    seen = D < 50
+    seen[0] = seen[:, 0] = D[0] <= nearest[2]
+    with pytest.warns(RuntimeWarning, match="1 points have at most 3"):
+        tasks.complete_distances(D, seen, 3)
+
+
 def test_unconnected_points_are_named():
     far = torch.cat([POINTS[:20], POINTS[20:40] + 100])
     squares = torch.cdist(far, far).square()
