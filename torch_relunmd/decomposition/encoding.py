@@ -12,6 +12,7 @@ from ..models import FactorModel, ReLUNMD, SignedNMD
 from ..optim import ScaledLBFGS
 from ..target import Matrix, Target, as_target
 from .loop import run
+from .result import uninterrupted
 from .stopping import Limits
 
 
@@ -33,6 +34,5 @@ def encode(
         if not limits.has_budget:
             limits = replace(limits, negligible=3 * limits.tol)
         fit = run(ScaledLBFGS(coder, target, l2=l2), coder._scaled(target), limits, progress=False)
-        if fit.stop_reason == "interrupted":  # a bare tensor could not say that it is unfinished
-            raise KeyboardInterrupt
+        uninterrupted(fit)
         return coder.W.detach().to(H.dtype)

@@ -39,3 +39,10 @@ class Fit:
     n_iter: int
     stop_reason: StopReason
     history: list[Record] = field(repr=False)
+
+
+def uninterrupted(fit: Fit) -> Fit:
+    """Pass Ctrl-C on, for a caller whose own result could not say that it is unfinished."""
+    if fit.stop_reason == "interrupted":
+        raise KeyboardInterrupt
+    return fit

@@ -18,7 +18,7 @@ from .atomic import replacing
 
 def write_checkpoint(states: dict[str, Any], folder: Path, shards: Shards) -> None:
     older = _own_files(folder, shards)
-    generation = int(max(shards.each(max(older, default=0)))) + 1
+    generation = max(shards.counts(max(older, default=0))) + 1
     with shards.together("write its checkpoint"):
         folder.mkdir(parents=True, exist_ok=True)
         with replacing(folder / f"{generation}{_suffix(shards)}") as file:
@@ -39,9 +39,9 @@ def read_checkpoint(folder: Path, shards: Shards) -> dict[str, Any] | None:
                 f"{other} is from a fit in {_count(other)} processes, but this one has "
                 f"{shards.count}; resume with as many, or use another folder."
             )
-    newest = shards.each(max(files, default=0))
+    newest = shards.counts(max(files, default=0))
     while len(set(newest)) > 1:
-        newest = shards.each(max((own for own in files if own <= min(newest)), default=0))
+        newest = shards.counts(max((own for own in files if own <= min(newest)), default=0))
     if not newest[0]:
         if shards.any(max(files, default=0) > 1):
             raise ValueError(
@@ -50,7 +50,7 @@ def read_checkpoint(folder: Path, shards: Shards) -> dict[str, Any] | None:
             )
         return None
     with shards.together("read its checkpoint"):
-        return _read(files[int(newest[0])])
+        return _read(files[newest[0]])
 
 
 def _read(path: Path) -> dict[str, Any]:

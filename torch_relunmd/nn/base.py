@@ -90,9 +90,10 @@ class NMDLayer(nn.Module):
         return self._cached[1]
 
     def _may_cache(self) -> bool:
-        if not self.cache or torch.compiler.is_compiling():
-            if self._cached is not None and not torch.compiler.is_compiling():
-                self._cached = None
+        if torch.compiler.is_compiling():
+            return False
+        if not self.cache:
+            self._cached = None
             return False
         trains = any(parameter.requires_grad for parameter in self.matrix.parameters())
         return not (trains and torch.is_grad_enabled())

@@ -111,7 +111,7 @@ def plan(
             job.inputs = inputs.get(job.name)
     matrices, rows = {}, []
     for job, size in zip(jobs, _sizes(jobs, options.budget), strict=True):
-        if isinstance(job.layer, NMDLayer) and job.layer.matrix.nbytes <= size:
+        if job.is_packed and job.present_bytes <= size:
             skipped[job.name] = "it is within its share already"
         else:
             matrices[job.name], row = job.packed(size)

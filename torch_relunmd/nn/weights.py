@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from .. import checks
 from ..decomposition import decompose
+from ..decomposition.result import uninterrupted
 from ..kernels import exact_arithmetic
 from ..models import PackedMatrix
 from ..models.packed import Parts
@@ -54,9 +55,7 @@ def fitted_matrix(weight: Tensor, rank: int) -> PackedMatrix:
         signed = bool((weight < 0).any())
         target = Target(weight, signed=signed)
         fit = decompose(target, rank, signed=signed, offset="learn", max_iter=_FITTING_STEPS)
-        if fit.stop_reason == "interrupted":
-            raise KeyboardInterrupt
-        theta, source = fit.model._scaled(target), Source(target)
+        theta, source = uninterrupted(fit).model._scaled(target), Source(target)
         if signed and target.relative_error(source.low_rank_loss(rank)) < fit.error:
             U, values, Vh = source.svd(rank)
             theta = theta._replace(W=U[:, :rank] * values[:rank], H=Vh[:rank], offset=0.0)

@@ -38,7 +38,7 @@ def tall_qr(rows: Tensor, shards: Shards) -> tuple[Tensor, Tensor]:
     Q, R = torch.linalg.qr(rows)
     if shards.count == 1:
         return Q, R
-    heights = [int(height) for height in shards.each(len(R))]
+    heights = shards.counts(len(R))
     mixing, R = torch.linalg.qr(shards.gather(R, heights))
     return Q @ mixing[shards.own(heights)], R
 

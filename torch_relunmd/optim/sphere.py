@@ -79,7 +79,7 @@ def _threshold(
     sample = torch.randperm(m, generator=generator, device="cpu")[: 1 + _SAMPLED_ENTRIES // len(b)]
     own = shards.own(target.heights)
     rows = (sample[(own.start <= sample) & (sample < own.stop)] - own.start).to(a.device)
-    sampled = shards.gather(a[rows], [int(height) for height in shards.each(len(rows))])
+    sampled = shards.gather(a[rows], shards.counts(len(rows)))
     cosines = (sampled @ b.T).flatten()
     count = min(len(cosines), 1 + target.nnz * len(sample) // m)
     nearest = cosines.topk(count, sorted=False).values

@@ -117,9 +117,9 @@ class Calibrated:
         if self._basis is None or self._basis.shape[1] < rank:
             B = self._B
             Q = gaussian((len(B), min(rank + rank // 4 + 8, *B.shape)), B, seeded_generator(0))
-            Q = B @ (B.T @ Q) if Q.shape[1] < len(B) else Q
+            Q = torch.linalg.qr(B @ (B.T @ Q) if Q.shape[1] < len(B) else Q).Q
             for _ in range(_SUBSPACE_ITERATIONS):
-                Q = self._improved(torch.linalg.qr(Q).Q, B)
+                Q = self._improved(Q, B)
             H = Q.T @ B
             values, vectors = torch.linalg.eigh((H @ self._C).double() @ H.T.double())
             self._basis, self._explained = Q @ vectors.flip(1).to(Q), values.flip(0)

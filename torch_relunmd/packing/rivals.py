@@ -24,7 +24,6 @@ def top_k_count(source: Source, nbytes: int) -> int:
 
 def rival_errors(source: Source, nbytes: int) -> tuple[float, float]:
     """The relative errors of truncated SVD and of top-k sparse storage."""
-    rank = svd_rank(source, nbytes)
-    low_rank = source.low_rank_loss(rank) if rank else source.energy
+    low_rank = source.low_rank_loss(svd_rank(source, nbytes))
     sparse = source.sparse_loss(top_k_count(source, nbytes))
     return source.target.relative_error(low_rank), source.target.relative_error(sparse)

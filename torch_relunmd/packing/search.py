@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..decomposition import decompose
+from ..decomposition.result import uninterrupted
 from ..kernels import Factors
 from ..models import ReLUNMD, SignedNMD
 from ..models.packed import Parts
@@ -135,9 +136,7 @@ class _NMDFitter:
             max_iter=steps,
             progress=False,
         )
-        if fit.stop_reason == "interrupted":
-            raise KeyboardInterrupt
-        W, H, offset = fit.model._scaled(target)
+        W, H, offset = uninterrupted(fit).model._scaled(target)
         if source.causal:
             W, H = H.T[1:], W.T
         return source.completed(self.form, Factors(W, H, offset), self._count(rank))

@@ -16,7 +16,7 @@ def estimated_loss(source: Source, nbytes: int) -> float:
     """The better of the two plain forms; a mix does better, but by a like amount everywhere."""
     rank = source.most_rank("low rank", nbytes)
     sparse = source.sparse_loss(source.most_entries("sparse", 0, nbytes))
-    return min(sparse, source.low_rank_loss(rank)) if rank else sparse
+    return min(sparse, source.low_rank_loss(rank))
 
 
 def loss_curve(loss: Callable[[int], float], even: float, least_share: float) -> dict[int, float]:

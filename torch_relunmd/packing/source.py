@@ -76,6 +76,8 @@ class Source:
         return self._svd
 
     def low_rank_loss(self, rank: int) -> float:
+        if not rank:
+            return self.energy
         return max(0.0, self.energy - float(self.svd(rank)[1][:rank].square().sum()))
 
     def less(self, parts: Parts | None) -> Operator:

@@ -74,6 +74,10 @@ class Shards:
         """Every process's ``number``, in their order."""
         return list(self.totals(*(number if i == self.index else 0 for i in range(self.count))))
 
+    def counts(self, count: int) -> list[int]:
+        """``each``, for whole numbers."""
+        return [int(own) for own in self.each(count)]
+
     def first(self, tensor: Tensor) -> Tensor:
         """The first process's ``tensor``, which may be overwritten."""
         return self.sum(torch.zeros_like(tensor) if self.index else tensor)

@@ -66,7 +66,7 @@ class Target:
             largest = _checked_maximum(entries, signed)
         self.signed, self.above_diagonal = signed, False
         _check_alike(shards, self.shape[1], self.dtype)
-        self.heights = [int(height) for height in shards.each(self.shape[0])]
+        self.heights = shards.counts(self.shape[0])
         self.whole_shape = sum(self.heights), self.shape[1]
         # Solvers see X / scale. A power of four makes that exact, for the factors too.
         self.scale = _scale(max(shards.each(largest)) or 1.0, self.dtype)
@@ -150,7 +150,7 @@ def _working_dtype(X: Matrix, dtype: torch.dtype | None) -> torch.dtype:
 
 def _check_alike(shards: Shards, columns: int, dtype: torch.dtype) -> None:
     for what, own in ("columns", columns), ("bits of precision", torch.finfo(dtype).bits):
-        counts = [int(count) for count in shards.each(own)]
+        counts = shards.counts(own)
         if len(set(counts)) > 1:
             raise ValueError(f"Every block of rows needs the same {what}, but they have {counts}.")
 

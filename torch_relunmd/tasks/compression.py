@@ -110,7 +110,7 @@ def compared(target: Target, fit: Fit, seconds: float, half: bool) -> Compressio
             error = loaded.error(target)
         source, started = Source(target, width), time.perf_counter()
         rank = svd_rank(source, nbytes)
-        by_svd = target.relative_error(source.low_rank_loss(rank) if rank else source.energy)
+        by_svd = target.relative_error(source.low_rank_loss(rank))
         between = time.perf_counter()
         count = min(top_k_count(source, nbytes), target.nnz)
         by_top_k = target.relative_error(source.sparse_loss(count))

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .. import checks
 from ..decomposition import decompose
+from ..decomposition.result import uninterrupted
 from ..kernels import exact_arithmetic
 from ..target import Matrix, Target
 from ..target.convert import checked_shape
@@ -109,9 +110,7 @@ def _through_nmd(seen: Sightings, dim: int, seed: int) -> Tensor:
     if not seen.largest:
         X.fill_diagonal_(seen.threshold)
     fit = decompose(X, min(dim + 2, len(X)), seed=seed, tol=1e-4, max_iter=_STEPS, progress=False)
-    if fit.stop_reason == "interrupted":
-        raise KeyboardInterrupt
-    return classical_scaling(sign * fit.model.latent() + seen.threshold, dim)
+    return classical_scaling(sign * uninterrupted(fit).model.latent() + seen.threshold, dim)
 
 
 def _components(seen: Sightings) -> Tensor:
