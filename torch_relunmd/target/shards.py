@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import weakref
+from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
@@ -16,6 +17,15 @@ if TYPE_CHECKING:
 
 # Up to this many numbers, one round of messages beats the several of an all-reduce.
 _GATHERED = 1 << 18
+
+# If gloo's thread drops the last reference to an exchange while Python exits, the process aborts.
+# So the latest ones are held here, where they outlive the target that made them.
+_latest_work: deque[Any] = deque(maxlen=2)
+
+
+def _finish(work: Any) -> None:
+    work.wait()
+    _latest_work.append(work)
 
 
 class Shards:
@@ -44,7 +54,7 @@ class Shards:
         if tensor.numel() * self.count <= _GATHERED:
             return self.gather(tensor[None], [1] * self.count).sum(0)
         tensor = tensor.contiguous()
-        self._finish(dist.all_reduce(tensor, group=self._group, async_op=True))
+        _finish(dist.all_reduce(tensor, group=self._group, async_op=True))
         return tensor
 
     def sum_with(self, matrix: Tensor, numbers: Sequence[float]) -> tuple[Tensor, list[float]]:
@@ -92,7 +102,7 @@ class Shards:
         whole = rows.new_empty(sum(heights), *rows.shape[1:])
         copies = torch.cat([rows] * self.count).contiguous()
         sizes = list(heights), [len(rows)] * self.count
-        self._finish(dist.all_to_all_single(whole, copies, *sizes, self._group, async_op=True))
+        _finish(dist.all_to_all_single(whole, copies, *sizes, self._group, async_op=True))
         return whole
 
     def split(self, length: int) -> list[int]:
@@ -122,11 +132,6 @@ class Shards:
         if group is None:
             raise RuntimeError("The target's process group was destroyed; make a new Target.")
         return group
-
-    def _finish(self, work: Any) -> None:
-        work.wait()
-        # Kept, so that gloo's thread does not free its tensors; at exit that aborts the process.
-        self._last_work = work
 
     def _on_wire(self, numbers: Sequence[float]) -> Tensor:
         device = "cpu" if "gloo" in dist.get_backend(self._group) else "cuda"
