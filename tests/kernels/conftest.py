@@ -1,6 +1,6 @@
 import pytest
 
-from torch_relunmd.kernels import native, tiling
+from torch_relunmd.kernels import native, skipping, tiling
 
 INSTRUCTION_SETS = range(native.library().instructions + 1) if native.library() else []
 
@@ -13,3 +13,12 @@ def variant(request, monkeypatch):
         monkeypatch.setattr(tiling, "_CPU_TILE_ENTRIES", 2000)
     else:
         monkeypatch.setattr(native.library(), "instructions", request.param)
+
+
+@pytest.fixture
+def always_skip(monkeypatch):
+    """Use a shortlist however small the matrix, and however much of it is positive."""
+    monkeypatch.setattr(skipping, "_LEAST_ENTRIES", 0)
+    monkeypatch.setattr(skipping, "_WORTHWHILE", 1000)
+    monkeypatch.setattr(skipping, "_price", lambda theta: 2.0)
+    monkeypatch.setattr(skipping.Skipping, "_capacity", lambda self, theta: 2 * self._size)

@@ -48,8 +48,8 @@ def cases(draw, symmetric=False):
     }
 
 
-def check(X, known, theta, right, left, leak, pattern, dtype, counted=None, **kind):
-    target = nmd.Target(X, mask=known, dtype=dtype)
+def check(X, known, theta, right, left, leak, pattern, dtype, counted=None, target=None, **kind):
+    target = target or nmd.Target(X, mask=known, dtype=dtype)
     assert target.scale == 1
     cast = lambda matrix: None if matrix is None else matrix.to(dtype)  # noqa: E731
     found = residual_pass(target, **kind)(
@@ -87,6 +87,23 @@ def test_the_symmetric_pass_equals_the_dense_formula(variant, case, diagonal):
     check(**case, counted=counted, symmetric=True, diagonal=diagonal)
 
 
+@given(data=st.data(), symmetric=st.booleans(), count=st.integers(1, 3))
+def test_a_shortlist_gives_the_dense_formula_as_factors_move(
+    variant, always_skip, threads, data, symmetric, count
+):
+    threads(count)
+    case = data.draw(cases(symmetric))
+    target = nmd.Target(case["X"], mask=case["known"], dtype=case["dtype"])
+    for step, share in enumerate([0, 0.02, 0.1, 1]):
+        W, H, offset = case["theta"]
+        W, Ht = (
+            side.where(dense.random_mask(len(side), 1, 1 - share, seed=step), -side.roll(1, 1))
+            for side in (W, H.T)
+        )
+        case["theta"] = Factors(W, (W if symmetric else Ht).T, offset)
+        check(**case, target=target, symmetric=symmetric)
+
+
 def wide_case(m, n, rank):
     W, H = dense.gaussian(m, rank).sign(), dense.gaussian(rank, n, seed=1).sign()
     return {
@@ -103,6 +120,14 @@ def wide_case(m, n, rank):
 
 def test_a_matrix_wider_than_the_cache(variant):
     check(**wide_case(70, 9000, 40))
+
+
+def test_a_shortlist_wider_than_the_cache(variant, always_skip):
+    case = wide_case(70, 9000, 40)
+    target = nmd.Target(case["X"], mask=case["known"], dtype=case["dtype"])
+    check(**case, target=target)
+    case["theta"].H[:, ::50] *= -1
+    check(**case, target=target)
 
 
 @pytest.mark.skipif(not native.library(), reason="needs the compiled kernel")

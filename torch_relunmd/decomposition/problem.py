@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..kernels import Factors
 from ..models import FactorModel, ReLUNMD, SignedNMD, SymmetricReLUNMD
@@ -63,21 +63,16 @@ class Problem:
         return solver, start._replace(offset=solver._rounded(start.offset))
 
     def _empty_model(self, rank: int) -> FactorModel:
-        shape = self.target.shape
-        options: dict[str, Any] = {"offset": self.offset, "dtype": self.target.dtype}
-        model: FactorModel
+        (m, n), zeros = self.target.shape, self.target.nonzeros.values.new_zeros
+        offset, learn = read_offset(self.offset)
         if self.symmetric:
             _ = self.target.symmetric_parts  # refuses an X that is not square, or not symmetric
-            model = SymmetricReLUNMD(
-                shape[0], rank, exact_diagonal=self.exact_diagonal, device="meta", **options
+            diagonal = zeros(m) if self.exact_diagonal else None
+            return SymmetricReLUNMD.from_factors(
+                zeros(m, rank), offset=offset, learn_offset=learn, diagonal=diagonal
             )
-        else:
-            # One process's block of rows may be fewer than the rank.
-            kind = SignedNMD if self.target.signed else ReLUNMD
-            model = kind(self.target.whole_shape, rank, device="meta", **options)
-            model.W = nn.Parameter(model.W[: shape[0]].clone())
-        model.to_empty(device=self.target.device).offset.fill_(read_offset(self.offset)[0])
-        return model
+        kind = SignedNMD if self.target.signed else ReLUNMD
+        return kind.from_factors(zeros(m, rank), zeros(rank, n), offset=offset, learn_offset=learn)
 
     def _model_of(self, init: Any) -> FactorModel:
         if isinstance(init, SymmetricReLUNMD if self.symmetric else FactorModel):

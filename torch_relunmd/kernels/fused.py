@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import ctypes
+
 from torch import Tensor
 
 from ..target import CompressedRows
 from . import native
 from .interface import Entries, Factors, Residual
+from .skipping import Skipping
 
 
 class FusedPass:
@@ -15,7 +18,7 @@ class FusedPass:
     def __init__(self, entries: Entries, library: native.Library) -> None:
         # These own the memory that the struct points to.
         self._nonzeros, self._mask, upper = entries
-        self._library = library
+        self._library, self._skipping = library, Skipping(entries, library)
         self._entries = native.Entries(_rows(self._nonzeros), upper=upper)
         if self._mask is not None:
             self._entries.listed = _rows(self._mask.listed)
@@ -38,8 +41,10 @@ class FusedPass:
         operands = W, H, right, left
         self._check(operands, ((m, rank), (rank, n), (n, right_width), (left_height, m)))
         E_right, left_E = W.new_empty(m, right_width), W.new_empty(n, left_height)
+        shortlist = self._skipping.shortlist(theta)
         job = native.Pass(
             *map(native.view, operands),
+            None if shortlist is None else ctypes.pointer(shortlist.struct()),
             E_right.data_ptr(),
             left_E.data_ptr(),
             pattern,

@@ -7,12 +7,12 @@ import functools
 import importlib.util
 import os
 import warnings
-from ctypes import Structure, c_double, c_int64, c_void_p
+from ctypes import POINTER, Structure, c_double, c_int64, c_void_p
 
 import torch
 from torch import Tensor
 
-_INTERFACE = 1
+_INTERFACE = 2
 
 
 class View(Structure):
@@ -42,9 +42,27 @@ class Entries(Structure):
     _fields_ = (("nonzeros", Rows), ("listed", Rows), ("lists_known", c_int64), ("upper", c_int64))
 
 
+class Shortlist(Structure):
+    _fields_ = (
+        *((name, c_void_p) for name in ("starts", "stops", "columns")),
+        *((name, c_void_p) for name in ("whole_rows", "whole_columns")),
+        ("whole_column_count", c_int64),
+    )
+
+
+class Screen(Structure):
+    _fields_ = (
+        *((name, c_void_p) for name in ("W", "H", "row_offsets")),
+        ("list", Shortlist),
+        *((name, c_int64) for name in ("rows", "columns", "rank", "capacity", "upper")),
+        ("offset", c_double),
+    )
+
+
 class Pass(Structure):
     _fields_ = (
         *((name, View) for name in ("W", "H", "right", "left")),
+        ("shortlist", POINTER(Shortlist)),
         *((name, c_void_p) for name in ("E_right", "left_E")),
         ("pattern", c_int64),
         *((name, c_double) for name in ("offset", "leak", "latent_loss", "true_loss", "total")),
@@ -56,6 +74,10 @@ class Blocks(Structure):
         *((name, c_void_p) for name in ("blocks", "rows", "result")),
         *((name, c_int64) for name in ("count", "rank")),
     )
+
+
+def pointer(tensor: Tensor | None) -> int | None:
+    return None if tensor is None else tensor.data_ptr()
 
 
 def view(matrix: Tensor | None) -> View:
@@ -71,6 +93,7 @@ class Library:
         if self.functions.nmd_interface() != _INTERFACE:
             raise OSError("it was compiled from another version of the package")
         self.instructions: int = self.functions.nmd_instructions()
+        self.multiplies_bytes = bool(self.functions.nmd_multiplies_bytes())
         self.parallel = _torch_thread_pool()
 
     def call(self, name: str, dtype: torch.dtype, *arguments: Structure) -> None:

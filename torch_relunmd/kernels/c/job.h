@@ -5,7 +5,7 @@
 #include <stdint.h>
 
 /* Raise this, here and in native.py, whenever a struct or an exported function changes. */
-#define NMD_INTERFACE 1
+#define NMD_INTERFACE 2
 
 /* A strided matrix; data is NULL where the caller has none. Strides count elements. */
 typedef struct {
@@ -33,8 +33,30 @@ typedef struct {
     int64_t upper;       /* whether only entries above the diagonal count */
 } Entries;
 
+/* The entries where Θ may be above zero: some columns of each row, and whole rows and columns. */
+typedef struct {
+    int64_t *starts, *stops; /* each row's share of `columns`, which rise within it */
+    int32_t *columns;
+    uint8_t *whole_rows;          /* a flag for each row, or NULL */
+    const int32_t *whole_columns; /* rising */
+    int64_t whole_column_count;
+} Shortlist;
+
+/* Fill a shortlist. A row is flagged as whole if much of it is positive, or room runs out. */
+typedef struct {
+    const void *W;              /* contiguous, its rows padded to a multiple of six */
+    const void *H;              /* 64 columns at a time: rank × 64, or for bytes rank/4 × 64 × 4 */
+    const int32_t *row_offsets; /* NULL, unless the factors are bytes: then in place of `offset` */
+    Shortlist list;
+    int64_t rows, columns, rank;
+    int64_t capacity; /* of list.columns */
+    int64_t upper;    /* whether entries below the diagonal may be left out */
+    double offset;
+} Screen;
+
 typedef struct {
     View W, H, right, left;
+    const Shortlist *shortlist; /* NULL: visit every entry */
     void *E_right; /* m × right.columns, contiguous */
     void *left_E;  /* its transpose: n × left.rows, contiguous */
     int64_t pattern; /* whether to use 1 for every nonzero of E */

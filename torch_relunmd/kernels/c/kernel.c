@@ -3,6 +3,9 @@
 
 #include <stdlib.h>
 #include <string.h>
+#ifdef __x86_64__
+#include <immintrin.h>
+#endif
 
 #include "job.h"
 #include "threads.h"
@@ -17,6 +20,12 @@ enum {
     DENSE_PERCENT = 35, /* above this share of nonzeros, dense products are the faster */
     SPARSE_PERCENT = 12, /* below this one, visiting the nonzeros beats sweeping all entries */
     UNKNOWN = -1,
+    LISTED = 1, STORED = 2, /* marks of a mask's entries, and of X's */
+    DOTS = 4,               /* entries of Θ computed side by side on a shortlist */
+    ROW_LISTS = 3,          /* a row's entries, room to merge into, and those to merge */
+    NONZEROS_PER_VISIT = 32, /* on a shortlist, strips widen until a row has so many in each */
+    SCREEN_ROWS = 96,        /* so many share each reading of H; a multiple of BAND */
+    WHOLE_ROW_SHARE = 4,     /* a row with more than one in so many entries listed counts as whole */
     WORK_PER_PART = 1 << 18, /* multiplications below which another thread does not pay */
 };
 
@@ -26,11 +35,11 @@ typedef struct {
     const Pass *pass;
     int64_t parts, tile_height;
     int64_t rank_width, right_width, left_width; /* padded to whole vectors */
-    int64_t first, width;                        /* the strip's columns */
+    int64_t strip, first, width;                 /* the widest strip; the present one's columns */
     void *H, *right;                             /* their packed share of these operands */
-    int64_t *cursors, *listed_cursors;           /* each row's next entry */
+    int64_t *cursors, *listed_cursors, *shortlist_cursors; /* each row's next entry */
+    int64_t first_whole_column, row_room;                  /* on a shortlist */
     char *scratch;
-    int64_t scratch_bytes; /* for each part */
 } Sweep;
 
 /* A job on a stack of blocks under way. */
@@ -41,12 +50,26 @@ typedef struct {
 } Stack;
 
 static inline int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
+static inline int64_t most(int64_t a, int64_t b) { return a > b ? a : b; }
 static inline int64_t divide_up(int64_t a, int64_t b) { return (a + b - 1) / b; }
 static inline int64_t round_up(int64_t a, int64_t b) { return divide_up(a, b) * b; }
 
 /* The lowest `count` bits of a word, for any count. */
 static inline uint64_t bits_below(int64_t count) {
     return count <= 0 ? 0 : count >= 64 ? ~(uint64_t)0 : ((uint64_t)1 << count) - 1;
+}
+
+/* How many of `count` rising columns are below `end`. */
+static inline int64_t count_below(const int32_t *columns, int64_t count, int64_t end) {
+    int64_t below = 0;
+    while (below + 8 <= count && columns[below + 7] < end) below += 8;
+    while (below < count && columns[below] < end) below++;
+    return below;
+}
+
+static inline int is_transpose(const View *a, const View *b) {
+    return a->data == b->data && a->rows == b->columns && a->columns == b->rows &&
+           a->row_stride == b->column_stride && a->column_stride == b->row_stride;
 }
 
 static int64_t parts_for(const Machine *machine, double work, int64_t pieces) {
@@ -89,6 +112,8 @@ static inline uint8_t *append_columns(uint8_t *list, unsigned byte, int64_t firs
         else { STEP(1); }                                       \
     }
 
+#include "screen.h"
+
 #define SET portable
 #define TARGET
 #define BYTES 16
@@ -100,16 +125,14 @@ static inline uint8_t *append_columns(uint8_t *list, unsigned byte, int64_t firs
 #include "variant.h"
 
 #ifdef __x86_64__
-#include <immintrin.h>
-
 #define SET avx2
-#define TARGET __attribute__((target("avx2,fma,bmi,bmi2")))
+#define TARGET __attribute__((target("avx2,fma,bmi,bmi2,popcnt")))
 #define BYTES 32
 #define WIDE 2
 #include "variant.h"
 
 #define SET avx512
-#define TARGET __attribute__((target("avx512f,avx512dq,avx512vl,avx512bw,avx2,fma,bmi,bmi2")))
+#define TARGET __attribute__((target("avx512f,avx512dq,avx512vl,avx512bw,avx2,fma,bmi,bmi2,popcnt")))
 #define BYTES 64
 #define WIDE 4
 #include "variant.h"
@@ -139,11 +162,28 @@ int nmd_instructions(void) {
 #endif
 }
 
+/* Whether this CPU can screen factors of one byte each. */
+int nmd_multiplies_bytes(void) {
+#ifdef __x86_64__
+    return nmd_instructions() == 2 && __builtin_cpu_supports("avx512vnni");
+#else
+    return 0;
+#endif
+}
+
 /* These return 1 if memory ran out, else 0. */
 int nmd_residual_pass(const Machine *machine, const Entries *entries, Pass *pass) {
     static int (*const variants[][2])(const Machine *, const Entries *, Pass *) =
         VARIANTS(residual_pass);
     return variants[machine->instructions][machine->is_double](machine, entries, pass);
+}
+
+int nmd_screen(const Machine *machine, Screen *screen) {
+    static const Signs variants[][2] = VARIANTS(signs);
+#ifdef __x86_64__
+    if (screen->row_offsets) return screen_with(byte_signs, machine, screen);
+#endif
+    return screen_with(variants[machine->instructions][machine->is_double], machine, screen);
 }
 
 int nmd_invert_blocks(const Machine *machine, Blocks *blocks) {

@@ -6,6 +6,10 @@
 
 #include "products.h"
 
+#include "scratch.h"
+
+#include "listed.h"
+
 #include "sweep.h"
 
 #include "blocks.h"

@@ -1,34 +1,51 @@
 /* The residual pass over the whole matrix, one strip of columns at a time. A strip's share of H,
  * `right` and `left @ E` stays in cache while each thread takes every parts-th row of tiles. */
 
-typedef struct {
-    NAME(Tile) *tile;
-    REAL *W, *left, *E_right; /* for one row of tiles */
-    REAL *left_E;             /* for the strip */
-} NAME(Scratch);
-
-INLINE NAME(Scratch) NAME(scratch)(const Sweep *sweep, int64_t part) {
-    NAME(Scratch) own;
-    own.tile = (void *)(sweep->scratch + part * sweep->scratch_bytes);
-    own.W = (REAL *)((char *)own.tile + round_up(sizeof *own.tile, 64));
-    own.left = own.W + TILE_ROWS * sweep->rank_width;
-    own.E_right = own.left + TILE_ROWS * sweep->left_width;
-    own.left_E = own.E_right + TILE_ROWS * sweep->right_width;
-    return own;
-}
-
 FUNCTION void NAME(pack_strip)(void *context, int64_t part) {
     const Sweep *sweep = context;
     const View *H = &sweep->pass->H, *right = &sweep->pass->right;
     for (int64_t j = part * TILE_COLUMNS; j < sweep->width; j += sweep->parts * TILE_COLUMNS) {
         int64_t width = least(TILE_COLUMNS, sweep->width - j), first = sweep->first + j;
-        NAME(pack)((REAL *)sweep->H + j * H->rows, TILE_COLUMNS,
-                   (REAL *)H->data + first * H->column_stride, H->rows, width, H->row_stride,
-                   H->column_stride);
-        if (right->data)
+        const REAL *columns = (REAL *)H->data + first * H->column_stride;
+        if (sweep->pass->shortlist)
+            NAME(pack)((REAL *)sweep->H + j * sweep->rank_width, sweep->rank_width, columns, width,
+                       H->rows, H->column_stride, H->row_stride);
+        else
+            NAME(pack)((REAL *)sweep->H + j * H->rows, TILE_COLUMNS, columns, H->rows, width,
+                       H->row_stride, H->column_stride);
+        if (right->data && sweep->right != sweep->H)
             NAME(pack)((REAL *)sweep->right + j * sweep->right_width, sweep->right_width,
                        (REAL *)right->data + first * right->row_stride, width, right->columns,
                        right->row_stride, right->column_stride);
+    }
+}
+
+FUNCTION void NAME(sweep_tiles)(const Sweep *sweep, NAME(Scratch) own, int64_t top, int64_t height) {
+    const Pass *pass = sweep->pass;
+    const int64_t right_width = sweep->right_width, left_width = sweep->left_width;
+    const int64_t rank = pass->W.columns;
+    for (int j = 0; j < TILE_COLUMNS; j++) own.tile->x[j] = sweep->entries->lists_known ? UNKNOWN : 0;
+    for (int64_t j = 0; j < sweep->width; j += TILE_COLUMNS) {
+        int64_t width = least(TILE_COLUMNS, sweep->width - j), first = sweep->first + j;
+        if (sweep->entries->upper && first + width <= top + 1) continue;
+        NAME(multiply)(height, round_up(width, LANES), rank, own.W, sweep->rank_width, 1,
+                       (REAL *)sweep->H + j * rank, TILE_COLUMNS, own.tile->E[0], TILE_COLUMNS, 0,
+                       (REAL)pass->offset);
+        const int sparse = own.tile->was_sparse[j / TILE_COLUMNS];
+        int64_t active = sparse ? NAME(to_sparse_residual)(own.tile, sweep, top, height, first, width)
+                                : NAME(to_residual)(own.tile, sweep, top, height, first, width);
+        own.tile->was_sparse[j / TILE_COLUMNS] = 100 * active < SPARSE_PERCENT * height * width;
+        const REAL *right = (REAL *)sweep->right + j * right_width;
+        REAL *left_E = own.left_E + j * left_width;
+        if (!active || !(right_width + left_width)) continue;
+        if (!sparse && 100 * active > DENSE_PERCENT * height * width) {
+            NAME(dense_products)(own.tile, height, width, right_width, right, own.E_right,
+                                 left_width, own.left, left_E);
+            continue;
+        }
+        if (!sparse) NAME(list_active)(own.tile, height, width);
+        NAME(sparse_products)(own.tile, height, right_width, right, own.E_right, left_width,
+                              own.left, left_E);
     }
 }
 
@@ -43,25 +60,7 @@ FUNCTION void NAME(sweep_tile_row)(const Sweep *sweep, NAME(Scratch) own, int64_
         NAME(pack)(own.left, left_width, (REAL *)left->data + top * left->column_stride, height,
                    left->rows, left->column_stride, left->row_stride);
     memset(own.E_right, 0, round_up(height, BAND) * right_width * sizeof(REAL));
-    for (int64_t j = 0; j < sweep->width; j += TILE_COLUMNS) {
-        int64_t width = least(TILE_COLUMNS, sweep->width - j), first = sweep->first + j;
-        if (sweep->entries->upper && first + width <= top + 1) continue;
-        NAME(multiply)(height, round_up(width, LANES), rank, own.W, sweep->rank_width, 1,
-                       (REAL *)sweep->H + j * rank, TILE_COLUMNS, own.tile->E[0], TILE_COLUMNS, 0,
-                       (REAL)pass->offset);
-        const int sparse = own.tile->was_sparse[j / TILE_COLUMNS];
-        int64_t active = sparse ? NAME(to_sparse_residual)(own.tile, sweep, top, height, first, width)
-                                : NAME(to_residual)(own.tile, sweep, top, height, first, width);
-        own.tile->was_sparse[j / TILE_COLUMNS] = 100 * active < SPARSE_PERCENT * height * width;
-        const REAL *right = (REAL *)sweep->right + j * right_width;
-        REAL *left_E = own.left_E + j * left_width;
-        if (!sparse && 100 * active > DENSE_PERCENT * height * width)
-            NAME(dense_products)(own.tile, height, width, right_width, right, own.E_right,
-                                 left_width, own.left, left_E);
-        else if (active)
-            NAME(sparse_products)(own.tile, height, right_width, right, own.E_right, left_width,
-                                  own.left, left_E);
-    }
+    (pass->shortlist ? NAME(sweep_listed) : NAME(sweep_tiles))(sweep, own, top, height);
     const int64_t columns = pass->right.columns;
     for (int64_t i = 0; i < height && columns; i++)
         NAME(unpad)((REAL *)pass->E_right + (top + i) * columns, own.E_right + i * right_width,
@@ -74,14 +73,12 @@ FUNCTION void NAME(sweep_strip)(void *context, int64_t part) {
     if (sweep->first == 0) {
         /* Padding rows and columns are multiplied too, and their results dropped. */
         memset(own.tile, 0, (char *)own.left_E - (char *)own.tile);
+        memset(own.marks, 0, sweep->row_room);
     }
     memset(own.left_E, 0, round_up(sweep->width, BAND) * sweep->left_width * sizeof(REAL));
     const int64_t step = sweep->parts * sweep->tile_height;
-    for (int64_t top = part * sweep->tile_height; top < sweep->pass->W.rows; top += step) {
-        for (int j = 0; j < TILE_COLUMNS; j++)
-            own.tile->x[j] = sweep->entries->lists_known ? UNKNOWN : 0;
+    for (int64_t top = part * sweep->tile_height; top < sweep->pass->W.rows; top += step)
         NAME(sweep_tile_row)(sweep, own, top);
-    }
 }
 
 /* Add the threads' shares of left @ E, in a fixed order. */
@@ -109,26 +106,39 @@ FUNCTION int NAME(residual_pass)(const Machine *machine, const Entries *entries,
     int64_t tile_rows = round_up(divide_up(m, TILE_ROWS), sweep.parts);
     sweep.tile_height = round_up(divide_up(m, tile_rows), BAND);
 
+    const Shortlist *list = pass->shortlist;
     const int64_t per_column = (rank + sweep.right_width + sweep.left_width) * sizeof(REAL);
-    const int64_t strip = round_up(least(n, STRIP_BYTES / per_column + 1), TILE_COLUMNS);
-    const int64_t per_row = sweep.rank_width + sweep.left_width + sweep.right_width;
-    sweep.scratch_bytes = round_up(sizeof(NAME(Tile)), 64) +
-                          (TILE_ROWS * per_row + strip * sweep.left_width) * sizeof(REAL);
-    const int64_t shared_bytes = strip * (rank + sweep.right_width) * sizeof(REAL);
+    int64_t strip = STRIP_BYTES / per_column + 1;
+    if (list) {
+        /* Each thread has its own left @ E for a strip, so that bounds the widening. */
+        int64_t visits = entries->nonzeros.row_starts[m] / m / NONZEROS_PER_VISIT;
+        strip = most(strip, divide_up(n, most(visits, divide_up(sweep.parts, 4))));
+    }
+    sweep.strip = strip = round_up(least(n, strip), TILE_COLUMNS);
+    sweep.row_room = list ? strip + 64 : 0; /* read by whole words of bits */
+    const int shares_H = list && is_transpose(&pass->right, &pass->H);
+    const int64_t H_size = strip * (list ? sweep.rank_width : rank);
+    const int64_t shared_bytes = (H_size + !shares_H * strip * sweep.right_width) * sizeof(REAL);
+    const int64_t scratch_bytes = sweep.parts * NAME(scratch_bytes)(&sweep);
     const int64_t cursor_bytes = m * sizeof(int64_t);
-    char *memory = malloc(64 + shared_bytes + sweep.parts * sweep.scratch_bytes + 2 * cursor_bytes);
+    char *memory = malloc(64 + shared_bytes + scratch_bytes + 3 * cursor_bytes);
     if (!memory) return 1;
     sweep.H = memory + (-(uintptr_t)memory & 63);
-    sweep.right = (REAL *)sweep.H + strip * rank;
+    sweep.right = (REAL *)sweep.H + !shares_H * H_size;
     sweep.scratch = (char *)sweep.H + shared_bytes;
-    sweep.cursors = (int64_t *)(sweep.scratch + sweep.parts * sweep.scratch_bytes);
+    sweep.cursors = (int64_t *)(sweep.scratch + scratch_bytes);
     sweep.listed_cursors = sweep.cursors + m;
+    sweep.shortlist_cursors = sweep.cursors + 2 * m;
     memcpy(sweep.cursors, entries->nonzeros.row_starts, cursor_bytes);
     if (entries->listed.row_starts)
         memcpy(sweep.listed_cursors, entries->listed.row_starts, cursor_bytes);
+    if (list) memcpy(sweep.shortlist_cursors, list->starts, cursor_bytes);
 
     for (sweep.first = 0; sweep.first < n; sweep.first += strip) {
         sweep.width = least(strip, n - sweep.first);
+        if (list)
+            sweep.first_whole_column =
+                count_below(list->whole_columns, list->whole_column_count, sweep.first);
         run_parts(machine, NAME(pack_strip), &sweep, sweep.parts);
         run_parts(machine, NAME(sweep_strip), &sweep, sweep.parts);
         if (pass->left.data) run_parts(machine, NAME(reduce_strip), &sweep, sweep.parts);

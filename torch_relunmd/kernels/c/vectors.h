@@ -40,6 +40,14 @@ INLINE unsigned NAME(bits_of)(condition set) {
 #endif
 }
 
+/* theta <= 0 ? then : otherwise, without a branch, which would be unpredictable. */
+INLINE REAL NAME(if_at_most_zero)(REAL theta, REAL then, REAL otherwise) {
+    typedef REAL reals __attribute__((vector_size(16)));
+    typedef WHOLE wholes __attribute__((vector_size(16)));
+    const wholes holds = (wholes)((reals){theta} <= 0);
+    return ((reals)((holds & (wholes)(reals){then}) | (~holds & (wholes)(reals){otherwise})))[0];
+}
+
 /* The first `count` lanes of a vector, touching no memory beyond them; the others read as zero. */
 INLINE vector NAME(load_first)(const REAL *from, int64_t count) {
 #if BYTES == 64
@@ -84,6 +92,29 @@ INLINE double NAME(sum_lanes)(vector v) {
     double sum = 0;
     UNROLL for (int lane = 0; lane < LANES; lane++) sum += v[lane];
     return sum;
+}
+
+/* The sum of the lanes in their own precision, by halves, which is much the faster. */
+INLINE REAL NAME(fold)(vector v) {
+    typedef REAL quarter __attribute__((vector_size(16)));
+#if BYTES == 64
+    const __m512 all = (__m512)v;
+    typedef REAL half __attribute__((vector_size(32)));
+    const __m256 halves =
+        (__m256)((half)_mm512_castps512_ps256(all) + (half)_mm512_extractf32x8_ps(all, 1));
+#elif BYTES == 32
+    const __m256 halves = (__m256)v;
+#endif
+#if BYTES > 16
+    quarter q = (quarter)_mm256_castps256_ps128(halves) + (quarter)_mm256_extractf128_ps(halves, 1);
+#else
+    quarter q = v;
+#endif
+    if (sizeof(REAL) == 8) return q[0] + q[1];
+    typedef float four __attribute__((vector_size(16)));
+    four f = (four)q;
+    f += (four){f[2], f[3], f[2], f[3]};
+    return f[0] + f[1];
 }
 
 /* C = A B + (C if `add`, else `start`), on BAND rows by `count` vectors held in registers. */

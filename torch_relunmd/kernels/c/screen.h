@@ -1,0 +1,112 @@
+/* Make a shortlist: for each row, the columns where WH + offset is above zero, or NaN. */
+#ifndef NMD_SCREEN_H
+#define NMD_SCREEN_H
+
+/* Gives one word of bits for each row from `top` on, for the 64 columns from `first` on. */
+typedef void (*Signs)(const Screen *screen, int64_t top, int64_t height, int64_t first, uint64_t *bits);
+
+typedef struct {
+    const Screen *screen;
+    Signs signs;
+    int64_t parts, row_room;
+    int64_t used;   /* of the list's capacity */
+    int32_t *found; /* for each part, SCREEN_ROWS rows of row_room */
+} Screening;
+
+/* Append first + the place of each set bit. Returns the new count; `room` once it is too full. */
+static inline int64_t note_columns(int32_t *found, int64_t count, int64_t room, uint64_t bits,
+                                   int64_t first) {
+    if (count + 64 >= room) return room;
+    do { /* four at a time, since a branch for each would be unpredictable */
+        UNROLL for (int k = 0; k < 4; k++) {
+            found[count] = (int32_t)(first + __builtin_ctzll(bits | (uint64_t)1 << 63));
+            count += bits != 0;
+            bits &= bits - 1;
+        }
+    } while (bits);
+    return count;
+}
+
+/* Move one row's columns into the shortlist. */
+static void keep_row(Screening *job, int64_t row, const int32_t *found, int64_t count) {
+    const Shortlist *list = &job->screen->list;
+    int64_t start = 0;
+    int whole = count == job->row_room;
+    if (!whole) {
+        start = __atomic_fetch_add(&job->used, count, __ATOMIC_RELAXED);
+        whole = start + count > job->screen->capacity;
+    }
+    if (whole) start = count = 0;
+    memcpy(list->columns + start, found, count * sizeof(int32_t));
+    list->starts[row] = start, list->stops[row] = start + count, list->whole_rows[row] = whole;
+}
+
+static void screen_part(void *context, int64_t part) {
+    Screening *job = context;
+    const Screen *screen = job->screen;
+    const int64_t m = screen->rows, n = screen->columns, room = job->row_room;
+    int32_t *found = job->found + part * SCREEN_ROWS * room;
+    for (int64_t top = part * SCREEN_ROWS; top < m; top += job->parts * SCREEN_ROWS) {
+        const int64_t height = least(SCREEN_ROWS, m - top);
+        int64_t counts[SCREEN_ROWS] = {0};
+        uint64_t bits[SCREEN_ROWS];
+        for (int64_t j = screen->upper ? top / 64 * 64 : 0; j < n; j += 64) {
+            const uint64_t inside = bits_below(n - j);
+            job->signs(screen, top, height, j, bits);
+            for (int64_t i = 0; i < height; i++)
+                if (bits[i] & inside)
+                    counts[i] = note_columns(found + i * room, counts[i], room, bits[i] & inside, j);
+        }
+        for (int64_t i = 0; i < height; i++) keep_row(job, top + i, found + i * room, counts[i]);
+    }
+}
+
+static int screen_with(Signs signs, const Machine *machine, const Screen *screen) {
+    const double work = (double)screen->rows * screen->columns * (screen->rank + 8);
+    Screening job = {screen, signs, parts_for(machine, work, divide_up(screen->rows, SCREEN_ROWS))};
+    job.row_room = screen->columns / WHOLE_ROW_SHARE + 65;
+    job.found = malloc(job.parts * SCREEN_ROWS * job.row_room * sizeof(int32_t));
+    if (!job.found) return 1;
+    run_parts(machine, screen_part, &job, job.parts);
+    free(job.found);
+    return 0;
+}
+
+#ifdef __x86_64__
+/* Signs for factors of one byte each, four products in an instruction. That takes one side
+ * without a sign, so H comes with 128 added. */
+static __attribute__((target("avx512f,avx512bw,avx512vnni"))) void
+byte_signs(const Screen *screen, int64_t top, int64_t height, int64_t first, uint64_t *bits) {
+    const int64_t rank = screen->rank;
+    for (int64_t band = 0; band < height; band += BAND) {
+        const int8_t *W = (const int8_t *)screen->W + (top + band) * rank;
+        const uint8_t *H = (const uint8_t *)screen->H + first * rank;
+        __m512i sums[BAND][4];
+        UNROLL for (int i = 0; i < BAND; i++)
+            UNROLL for (int v = 0; v < 4; v++)
+                sums[i][v] = _mm512_set1_epi32(screen->row_offsets[top + band + i]);
+        int64_t k = 0;
+        do {
+            __m512i h[4];
+            UNROLL for (int v = 0; v < 4; v++) h[v] = _mm512_loadu_si512(H + 64 * (k + v));
+            UNROLL for (int i = 0; i < BAND; i++) {
+                int32_t four;
+                memcpy(&four, W + i * rank + k, 4);
+                const __m512i w = _mm512_set1_epi32(four);
+                /* With the intrinsic, GCC copies and spills the sums, which halves the speed. */
+                UNROLL for (int v = 0; v < 4; v++)
+                    __asm__("vpdpbusd %2, %1, %0" : "+v"(sums[i][v]) : "v"(h[v]), "v"(w));
+            }
+        } while ((k += 4) < rank);
+        UNROLL for (int i = 0; i < BAND; i++) {
+            __mmask16 above[4];
+            UNROLL for (int v = 0; v < 4; v++)
+                above[v] = _mm512_cmpgt_epi32_mask(sums[i][v], _mm512_setzero_si512());
+            bits[band + i] = _mm512_kunpackd(_mm512_kunpackw(above[3], above[2]),
+                                             _mm512_kunpackw(above[1], above[0]));
+        }
+    }
+}
+#endif
+
+#endif
