@@ -11,6 +11,7 @@ from torch import Tensor
 from ..kernels import Factors
 from ..models import FactorModel, ReLUNMD, SignedNMD, SymmetricReLUNMD
 from ..models.base import Offset, read_offset, seeded_generator
+from ..models.signed import check_threshold
 from ..optim import Solver
 from ..optim.names import solver_named
 from ..optim.starts import Starts
@@ -71,6 +72,8 @@ class Problem:
             return SymmetricReLUNMD.from_factors(
                 zeros(m, rank), offset=offset, learn_offset=learn, diagonal=diagonal
             )
+        if self.target.signed:
+            check_threshold(offset)
         kind = SignedNMD if self.target.signed else ReLUNMD
         return kind.from_factors(zeros(m, rank), zeros(rank, n), offset=offset, learn_offset=learn)
 

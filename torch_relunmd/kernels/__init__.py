@@ -7,6 +7,8 @@ from .interface import Factors, Residual, ResidualPass
 from .memory import check_dense_fits
 from .reconstruction import relu_product, relu_to_sparse
 from .stacks import invert_each, multiply_each
+from .tall import gram, tall_times
+from .vectors import combination, dots
 
 __all__ = [
     "SMALL_MATRIX",
@@ -15,7 +17,10 @@ __all__ = [
     "Residual",
     "ResidualPass",
     "check_dense_fits",
+    "combination",
+    "dots",
     "exact_arithmetic",
+    "gram",
     "invert_each",
     "multiply_each",
     "projected",
@@ -23,5 +28,6 @@ __all__ = [
     "relu_to_sparse",
     "residual_pass",
     "row_blocks",
+    "tall_times",
     "without_autocast",
 ]

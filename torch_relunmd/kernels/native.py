@@ -76,6 +76,18 @@ class Blocks(Structure):
     )
 
 
+class Vectors(Structure):
+    _fields_ = (
+        *((name, c_void_p) for name in ("vectors", "numbers")),
+        *((name, c_int64) for name in ("count", "length")),
+        ("result", c_void_p),
+    )
+
+
+class Product(Structure):
+    _fields_ = (("A", View), ("B", View), ("result", c_void_p), ("transposed", c_int64))
+
+
 def pointer(tensor: Tensor | None) -> int | None:
     return None if tensor is None else tensor.data_ptr()
 

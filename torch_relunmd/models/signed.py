@@ -12,6 +12,11 @@ from .base import Offset, read_offset
 from .general import TwoFactorModel
 
 
+def check_threshold(offset: Offset) -> None:
+    if read_offset(offset)[0] > 0:
+        raise ValueError(f"A signed model's offset must be at most 0, but is {offset}.")
+
+
 class SignedNMD(TwoFactorModel):
     """An (m, n) matrix held as sign(WH)·max(0, |WH| + offset): zero wherever WH is small.
 
@@ -41,8 +46,7 @@ class SignedNMD(TwoFactorModel):
         dtype: torch.dtype | None = None,
         device: torch.device | str | None = None,
     ) -> None:
-        if read_offset(offset)[0] > 0:
-            raise ValueError(f"A signed model's offset must be at most 0, but is {offset}.")
+        check_threshold(offset)
         super().__init__(shape, rank, offset=offset, seed=seed, dtype=dtype, device=device)
 
     def latent(self) -> Tensor:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..kernels import Factors, ResidualPass, multiply_each
+from ..kernels import Factors, ResidualPass, combination, dots, gram, multiply_each, tall_times
 from ..target import Target
 from .algebra import squared_norm
 from .base import Free
@@ -62,18 +62,18 @@ class Coordinates:
         return x
 
     def unpack(self, x: Tensor) -> Factors:
-        if self._last is None or self._last[0] is not x:
-            (W, H, offset), (own_W, own_Ht) = self._fixed, self._blocks(x)
-            if self._free.W:
-                W = own_W
-            if self._free.H:
-                H = self._shards.gather(own_Ht, self._widths).T
-            if self._free.offset:
-                offset = self._shards.total(float(x[-1]) if self._has_offset else 0.0)
-            self._last = x, Factors(W, W.T if self._symmetric else H, offset)
-        return self._last[1]
+        return self._visit(x)[0] if self._last is None or self._last[0] is not x else self._last[1]
+
+    def measure(self, x: Tensor, *pairs: tuple[Tensor, Tensor]) -> list[float]:
+        """The size of ``x``, and the product of each pair; in the exchange that unpacks ``x``."""
+        factors = x[:-1] if self._has_offset else x
+        if self._has_offset:  # the kernel takes vectors of one length at a time
+            return self._visit(x, *dots([(factors, factors)]), *(dots(pairs) if pairs else ()))[1]
+        return self._visit(x, *dots([(factors, factors), *pairs]))[1]
 
     def probe(self, x: Tensor, leak: float, size: float | None = None) -> Probe:
+        if size is None:
+            (size,) = self.measure(x)
         free, theta = self._free, self.unpack(x)
         residual = self._sweep(
             theta,
@@ -85,29 +85,22 @@ class Coordinates:
         if self._symmetric:
             residual.right.mul_(2)
         gradient = self.pack(Factors(residual.right, residual.left, residual.total))
-        if size is None:
-            (size,) = self.dots(self.size_pair(x))
         return Probe(x, gradient, leak, residual.latent_loss, residual.true_loss, size)
 
-    def size_pair(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The two vectors whose product is the size of ``x``."""
-        factors = x[:-1] if self._has_offset else x
-        return factors, factors
-
     def dots(self, *pairs: tuple[Tensor, Tensor]) -> list[float]:
-        """Each vector, or each row of a matrix, times the vector beside it; in one exchange."""
-        own: list[float] = []
-        for a, b in pairs:
-            own += a.mv(b).tolist() if a.ndim == 2 else [float(a.dot(b))]
-        return list(self._shards.totals(*own))
+        """The product of each pair, in one exchange."""
+        return list(self._shards.totals(*dots(pairs)))
 
-    def penalised(self, gradient: Tensor, x: Tensor, l2: float) -> Tensor:
-        """``gradient`` plus that of half the l2 term, which spares the offset."""
+    def penalised(
+        self, gradient: Tensor, x: Tensor, l2: float, less: Tensor | None = None
+    ) -> Tensor:
+        """``gradient`` - ``less``, plus the gradient of half the l2 term; the offset is spared."""
         if not l2:
-            return gradient
-        total = torch.add(gradient, x, alpha=l2)
+            return gradient if less is None else gradient - less
+        terms = [gradient, x] if less is None else [gradient, less, x]
+        total = combination(terms, [1.0, l2] if less is None else [1.0, -1.0, l2])
         if self._has_offset:
-            total[-1] = gradient[-1]
+            total[-1] = gradient[-1] if less is None else gradient[-1] - less[-1]
         return total
 
     def frozen_size(self) -> float:
@@ -121,7 +114,7 @@ class Coordinates:
     def shared_scaling(self, x: Tensor, l2: float) -> list[Tensor]:
         W, H, _ = self.unpack(x)
         sides = (self._free.W, H.T[self._columns]), (self._free.H, W)
-        grams = [F.T @ F for free, F in sides if free]
+        grams = [gram(F) for free, F in sides if free]
         return (
             [shared_block(own, l2) for own in self._shards.sum(torch.stack(grams))] if grams else []
         )
@@ -143,12 +136,23 @@ class Coordinates:
         else:
             (W, Ht), (result_W, result_Ht) = self._blocks(vector), self._blocks(result)
             if self._free.W:
-                torch.mm(W, scaling[0], out=result_W)
+                tall_times(W, scaling[0], result_W)
             if self._free.H:
-                torch.mm(Ht, scaling[-1], out=result_Ht)
+                tall_times(Ht, scaling[-1], result_Ht)
         if self._has_offset:
             result[-1] = vector[-1] / (self._whole_shape[0] * self._whole_shape[1])
         return result
+
+    def _visit(self, x: Tensor, *numbers: float) -> tuple[Factors, list[float]]:
+        """The factors at ``x``, and the totals of ``numbers``."""
+        (W, H, offset), (own_W, own_Ht) = self._fixed, self._blocks(x)
+        own = [*numbers, float(x[-1]) if self._has_offset else 0.0]
+        widths = self._widths if self._free.H else [0] * self._shards.count
+        Ht, (*totals, free_offset) = self._shards.gather_with(own_Ht, widths, own)
+        W = own_W if self._free.W else W
+        H = W.T if self._symmetric else Ht.T if self._free.H else H
+        self._last = x, Factors(W, H, free_offset if self._free.offset else offset)
+        return self._last[1], totals
 
     def _rows(self, x: Tensor) -> Tensor:
         return x.as_strided((self._W_rows + self._H_columns, self._rank), (self._rank, 1))

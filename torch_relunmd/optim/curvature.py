@@ -8,73 +8,80 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..kernels import combination
 from .coordinates import Coordinates
+
+Scaled = Callable[[Tensor], Tensor]
 
 
 class Curvature:
-    """Pairs of a step s and the change y of the gradient, in a ring. All data lives in ``state``.
+    """Pairs of a step s and the change y of the gradient, oldest first. All data is in ``state``.
 
-    With the products sᵢ·yⱼ at hand, both loops of the usual recursion run on plain numbers, and
-    the long vectors are touched in only four matrix products.
+    With the products sᵢ·yⱼ at hand, both loops of the usual recursion run on plain numbers. A
+    direction then reads each long vector twice, and needs two exchanges between processes.
     """
 
-    def __init__(self, state: dict[str, Any], space: Coordinates) -> None:
-        self._state, self._dots = state, space.dots
+    def __init__(self, state: dict[str, Any], space: Coordinates, capacity: int) -> None:
+        self._state, self._dots, self._capacity = state, space.dots, capacity
 
     @staticmethod
-    def empty_state(like: Tensor, capacity: int) -> dict[str, Any]:
-        # products[j][i] is sᵢ·yⱼ, by slot; it holds where i is no newer than j.
-        products: list[list[float]] = [[] for _ in range(capacity)]
-        return {"products": products, "seen": 0, "gamma": 0.5, "S": like.new_empty(0)}
+    def empty_state() -> dict[str, Any]:
+        # products[j][i] is sᵢ·yⱼ for i ≤ j. The newest pair waits for its own until it is needed.
+        return {"S": [], "Y": [], "products": [], "seen": 0, "gamma": 0.5}
 
     def __len__(self) -> int:
-        return min(self.pairs_seen, len(self._state["products"]))
+        return len(self._state["S"])
 
     @property
     def pairs_seen(self) -> int:
         return int(self._state["seen"])
 
     def forget(self) -> None:
-        self._state.update(seen=0, gamma=0.5)
+        self._state.update(self.empty_state())
 
-    def learn(self, s: Tensor, y: Tensor, scaled: Callable[[Tensor], Tensor] | None) -> None:
-        """Add a pair, if it curves upwards. With ``scaled``, refit the initial Hessian's size."""
-        state, capacity = self._state, len(self._state["products"])
-        if not len(state["S"]):
-            state.update(S=s.new_zeros(capacity, len(s)), Y=s.new_zeros(capacity, len(s)))
-        refit = [] if scaled is None else [(y, scaled(y))]
-        products = self._dots(*refit, (s, y), (self._filled()[0], y))
-        size, sy = products.pop(0) if refit else 0.0, products.pop(0)
-        if not sy > torch.finfo(s.dtype).tiny ** 0.75:
-            return
-        if size > 0:
-            state["gamma"] = sy / size
-        slot = state["seen"] % capacity
+    def learn(self, s: Tensor, y: Tensor) -> None:
+        state = self._state
+        if len(self) >= self._capacity:
+            del state["S"][0], state["Y"][0]
+            state["products"] = [row[1:] for row in state["products"][1:]]
+        state["S"].append(s)
+        state["Y"].append(y)
         state["seen"] += 1
-        state["S"][slot], state["Y"][slot] = s, y
-        products[slot : slot + 1] = [sy]
-        state["products"][slot] = products
 
-    def direction(self, gradient: Tensor, scaled: Callable[[Tensor], Tensor]) -> Tensor:
-        """Minus the inverse Hessian times ``gradient``; ``scaled`` is the initial one's shape."""
-        gamma, products, seen = self._state["gamma"], self._state["products"], self.pairs_seen
-        if not seen:
+    def direction(self, gradient: Tensor, scaled: Scaled, refit: bool) -> Tensor:
+        """Minus the inverse Hessian times ``gradient``.
+
+        ``scaled`` is the initial one's shape, whose size is renewed if ``refit``.
+        """
+        alpha = self._along_steps(gradient, scaled if refit else None)
+        S, Y, products, gamma = (self._state[key] for key in ("S", "Y", "products", "gamma"))
+        if not S:
             return scaled(gradient).mul_(-gamma)
-        S, Y = self._filled()
-        slots = [number % len(products) for number in range(seen - len(self), seen)]
-        alpha = self._dots((S, gradient))
-        for age in reversed(range(len(slots))):
-            j = slots[age]
+        for j in reversed(range(len(S))):
             alpha[j] /= products[j][j]
-            for i in slots[:age]:
+            for i in range(j):
                 alpha[i] -= alpha[j] * products[j][i]
-        step = scaled(torch.addmv(gradient, Y.T, gradient.new_tensor(alpha), alpha=-1))
-        along = self._dots((Y, step))
-        for age, j in enumerate(slots):
-            so_far = gamma * along[j] + sum([alpha[i] * products[j][i] for i in slots[:age]])
-            alpha[j] -= so_far / products[j][j]
-        return step.addmv_(S.T, gradient.new_tensor(alpha), beta=-gamma, alpha=-1)
+        step = scaled(combination([gradient, *Y], [1.0, *[-own for own in alpha]]))
+        along = self._dots(*[(y, step) for y in Y])
+        for j, row in enumerate(products):
+            alpha[j] -= (gamma * along[j] + sum([alpha[i] * row[i] for i in range(j)])) / row[j]
+        return combination([step, *S], [-gamma, *[-own for own in alpha]])
 
-    def _filled(self) -> tuple[Tensor, Tensor]:
-        S, Y, count = self._state["S"], self._state["Y"], len(self)
-        return (S, Y) if count == len(self._state["products"]) else (S[:count], Y[:count])
+    def _along_steps(self, gradient: Tensor, scaled: Scaled | None) -> list[float]:
+        """Each s·gradient. The same sweep takes in the newest pair, if that curves upwards."""
+        state, count = self._state, len(self)
+        S, Y = state["S"], state["Y"]
+        pairs = [(s, gradient) for s in S]
+        if len(state["products"]) == count:
+            return self._dots(*pairs) if pairs else []
+        y = Y[-1]
+        found = self._dots(*pairs, *[(s, y) for s in S], *([(y, scaled(y))] if scaled else []))
+        sy = found[2 * count - 1]
+        if not sy > torch.finfo(y.dtype).tiny ** 0.75:
+            del S[-1], Y[-1]
+            state["seen"] -= 1
+            return found[: count - 1]
+        state["products"].append(found[count : 2 * count])
+        if scaled and found[-1] > 0:
+            state["gamma"] = sy / found[-1]
+        return found[:count]

@@ -65,7 +65,8 @@ class ScaledLBFGS(Solver):
         space = Coordinates(self._sweep, self._target, best.theta, self._free, self._symmetric)
         if "schedule" not in state:
             self._begin(space, best)
-        schedule, curvature = Schedule(state["schedule"]), Curvature(state["curvature"], space)
+        schedule = Schedule(state["schedule"])
+        curvature = Curvature(state["curvature"], space, self._options["history_size"])
         here = Probe(*state["probe"])
         if schedule.cycle_is_over:
             schedule.begin_cycle()
@@ -102,7 +103,7 @@ class ScaledLBFGS(Solver):
         schedule = Schedule.first_state(cold=excess > _COLD)
         self._state.update(
             schedule=schedule,
-            curvature=Curvature.empty_state(theta.W, self._options["history_size"]),
+            curvature=Curvature.empty_state(),
             probe=list(space.probe(space.pack(theta), Schedule(schedule).leak)),
             frozen_size=space.frozen_size(),
         )
@@ -127,17 +128,16 @@ class ScaledLBFGS(Solver):
         rescale = self._update_scaling(space, curvature, here, l2)
         scaled = partial(space.scaled, self._state["scaling"])
         gradient = space.penalised(here.gradient, here.x, l2)
-        step = curvature.direction(gradient, scaled)
+        step = curvature.direction(gradient, scaled, rescale)
         for _ in range(_LINE_SEARCH_TRIALS):
             x = here.x + step
-            half_slope, size = space.dots((step, gradient), space.size_pair(x))
+            size, half_slope = space.measure(x, (step, gradient))
             if not (slope := 2 * half_slope) < 0:
                 break
             there = space.probe(x, here.leak, size)
             rise = there.objective(l2) - here.objective(l2)
             if rise <= _SUFFICIENT_DECREASE * slope:
-                change = space.penalised(there.gradient - here.gradient, step, l2)
-                curvature.learn(step, change, scaled if rescale else None)
+                curvature.learn(step, space.penalised(there.gradient, step, l2, here.gradient))
                 return there
             step *= min(0.5, max(0.1, -slope / (2 * (rise - slope))))  # the parabola's minimum
         return None
@@ -147,7 +147,7 @@ class ScaledLBFGS(Solver):
     ) -> bool:
         """Renew the initial inverse Hessian when it is due, and say whether to refit its size."""
         state, pairs = self._state, curvature.pairs_seen
-        due = pairs < 2 or pairs % _RESCALE_EVERY == 0
+        due = pairs < 3 or pairs % _RESCALE_EVERY == 0
         age = state["schedule"]["steps"] - _OWN_BLOCKS_AFTER
         if age < 0 or not 0 < space.own_scaling_size <= _OWN_BLOCKS_ENTRIES:
             if due:

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import math
+import os
+import time
 import weakref
 from collections import deque
 from collections.abc import Iterator, Sequence
@@ -17,13 +20,19 @@ if TYPE_CHECKING:
 
 # Up to this many numbers, one round of messages beats the several of an all-reduce.
 _GATHERED = 1 << 18
+_POLLING_SECONDS = 0.02
 
 # If gloo's thread drops the last reference to an exchange while Python exits, the process aborts.
 # So the latest ones are held here, where they outlive the target that made them.
 _latest_work: deque[Any] = deque(maxlen=2)
 
 
-def _finish(work: Any) -> None:
+def _finish(work: Any, like: Tensor) -> None:
+    # Where all cores are busy, a process that sleeps here often loses a whole time slice.
+    if like.is_cpu and hasattr(os, "sched_yield"):
+        patience = time.perf_counter() + _POLLING_SECONDS
+        while not work.is_completed() and time.perf_counter() < patience:
+            os.sched_yield()
     work.wait()
     _latest_work.append(work)
 
@@ -44,6 +53,7 @@ class Shards:
         self._reference = None if group is None else weakref.ref(group)
         self.index = 0 if group is None else dist.get_rank(group)
         self.count = 1 if group is None else dist.get_world_size(group)
+        self._device = "cpu" if group is None or "gloo" in dist.get_backend(group) else "cuda"
 
     def sum(self, tensor: Tensor) -> Tensor:
         """The sum of every process's ``tensor``, which may be overwritten."""
@@ -54,23 +64,31 @@ class Shards:
         if tensor.numel() * self.count <= _GATHERED:
             return self.gather(tensor[None], [1] * self.count).sum(0)
         tensor = tensor.contiguous()
-        _finish(dist.all_reduce(tensor, group=self._group, async_op=True))
+        _finish(dist.all_reduce(tensor, group=self._group, async_op=True), tensor)
         return tensor
 
     def sum_with(self, matrix: Tensor, numbers: Sequence[float]) -> tuple[Tensor, list[float]]:
         """``sum`` and ``totals`` in one exchange."""
-        # Each number goes as two parts in a slot of its own, which float32 adds up exactly.
-        exact = torch.tensor(numbers, dtype=torch.float64, device="cpu")
-        slots = matrix.new_zeros(self.count, 2, len(numbers))
-        slots[self.index] = torch.stack(
-            [high := exact.to(matrix.dtype), (exact - high).to(matrix.dtype)]
+        # Each number goes in a slot of its own, so that adding in float32 loses nothing.
+        slots = [0.0] * (2 * len(numbers) * self.count)
+        slots[2 * len(numbers) * self.index : 2 * len(numbers) * (self.index + 1)] = _halves(
+            numbers
         )
-        summed, slots = self.sum(torch.cat([matrix.flatten(), slots.flatten()])).split(
-            [matrix.numel(), slots.numel()]
-        )
-        return summed.view(matrix.shape), slots.cpu().double().view(-1, len(numbers)).sum(
-            0
-        ).tolist()
+        summed = self.sum(torch.cat([matrix.flatten(), matrix.new_tensor(slots)]))
+        size = matrix.numel()
+        return summed[:size].view(matrix.shape), _added(summed[size:].tolist(), len(numbers))
+
+    def gather_with(
+        self, rows: Tensor, heights: Sequence[int], numbers: Sequence[float]
+    ) -> tuple[Tensor, Sequence[float]]:
+        """``gather`` and ``totals`` in one exchange."""
+        if self.count == 1:
+            return rows, numbers
+        extra, sizes = rows.new_tensor(_halves(numbers)), [h * rows.shape[1] for h in heights]
+        flat = self._exchange([rows.flatten(), extra], [size + len(extra) for size in sizes])
+        pieces = flat.split([part for size in sizes for part in (size, len(extra))])
+        whole = torch.cat(pieces[::2]).view(-1, rows.shape[1])
+        return whole, _added(torch.cat(pieces[1::2]).tolist(), len(numbers))
 
     def total(self, number: float) -> float:
         return number if self.count == 1 else sum(self.each(number))
@@ -78,7 +96,8 @@ class Shards:
     def totals(self, *numbers: float) -> Sequence[float]:
         if self.count == 1:
             return numbers
-        return list(self.sum(self._on_wire(numbers)).tolist())
+        own = torch.tensor(numbers, dtype=torch.float64, device=self._device)
+        return _added(self._exchange([own], [len(numbers)] * self.count).tolist(), len(numbers))
 
     def each(self, number: float) -> list[float]:
         """Every process's ``number``, in their order."""
@@ -99,11 +118,8 @@ class Shards:
         """Every process's ``rows``, of those ``heights``, one above the other."""
         if self.count == 1:
             return rows
-        whole = rows.new_empty(sum(heights), *rows.shape[1:])
-        copies = torch.cat([rows] * self.count).contiguous()
-        sizes = list(heights), [len(rows)] * self.count
-        _finish(dist.all_to_all_single(whole, copies, *sizes, self._group, async_op=True))
-        return whole
+        sizes = [height * math.prod(rows.shape[1:]) for height in heights]
+        return self._exchange([rows.flatten()], sizes).view(sum(heights), *rows.shape[1:])
 
     def split(self, length: int) -> list[int]:
         """The sizes of nearly equal shares of ``length``."""
@@ -133,9 +149,23 @@ class Shards:
             raise RuntimeError("The target's process group was destroyed; make a new Target.")
         return group
 
-    def _on_wire(self, numbers: Sequence[float]) -> Tensor:
-        device = "cpu" if "gloo" in dist.get_backend(self._group) else "cuda"
-        return torch.tensor(numbers, dtype=torch.float64, device=device)
+    def _exchange(self, parts: list[Tensor], sizes: Sequence[int]) -> Tensor:
+        """Every process's flat ``parts``, of those ``sizes`` together, one after the other."""
+        whole, copies = parts[0].new_empty(sum(sizes)), torch.cat(parts * self.count)
+        splits = list(sizes), [sizes[self.index]] * self.count
+        _finish(dist.all_to_all_single(whole, copies, *splits, self._group, async_op=True), whole)
+        return whole
+
+
+def _halves(numbers: Sequence[float]) -> list[float]:
+    """Two parts for each number, which together keep 48 bits of it in float32."""
+    highs = [(wide := own * (2**29 + 1)) - (wide - own) for own in numbers]  # Veltkamp's split
+    return highs + [own - high for own, high in zip(numbers, highs, strict=True)]
+
+
+def _added(parts: list[float], count: int) -> list[float]:
+    """The sum of each of ``count`` numbers, whose parts follow in rounds."""
+    return [sum(parts[k::count]) for k in range(count)]
 
 
 ONE_PROCESS = Shards()

@@ -19,12 +19,13 @@ INLINE void NAME(invert)(REAL *A, int64_t rank, int64_t padded, REAL *column) {
 }
 
 FUNCTION void NAME(invert_part)(void *context, int64_t part) {
-    const Stack *stack = context;
-    const int64_t count = stack->blocks->count, rank = stack->blocks->rank;
+    const Split *split = context;
+    const Blocks *blocks = split->job;
+    const int64_t count = blocks->count, rank = blocks->rank;
     const int64_t padded = round_up(rank, LANES);
-    REAL *A = (REAL *)stack->scratch + part * (rank + 2) * padded;
-    for (int64_t b = count * part / stack->parts; b < count * (part + 1) / stack->parts; b++) {
-        REAL *block = (REAL *)stack->blocks->blocks + b * rank * rank;
+    REAL *A = (REAL *)split->scratch + part * (rank + 2) * padded;
+    for (int64_t b = count * part / split->parts; b < count * (part + 1) / split->parts; b++) {
+        REAL *block = (REAL *)blocks->blocks + b * rank * rank;
         NAME(pack)(A, padded, block, rank, rank, rank, 1);
         NAME(invert)(A, rank, padded, A + rank * padded);
         for (int64_t i = 0; i < rank; i++) NAME(unpad)(block + i * rank, A + i * padded, rank, 0);
@@ -34,21 +35,22 @@ FUNCTION void NAME(invert_part)(void *context, int64_t part) {
 FUNCTION int NAME(invert_blocks)(const Machine *machine, Blocks *blocks) {
     const int64_t rank = blocks->rank, padded = round_up(rank, LANES);
     const double work = 8.0 * blocks->count * rank * rank * padded;
-    Stack stack = {blocks, parts_for(machine, work, blocks->count), NULL};
-    char *memory = malloc(64 + stack.parts * (rank + 2) * padded * sizeof(REAL));
+    Split split = {blocks, parts_for(machine, work, blocks->count), NULL};
+    char *memory = malloc(64 + split.parts * (rank + 2) * padded * sizeof(REAL));
     if (!memory) return 1;
-    stack.scratch = memory + (-(uintptr_t)memory & 63);
-    run_parts(machine, NAME(invert_part), &stack, stack.parts);
+    split.scratch = aligned(memory);
+    run_parts(machine, NAME(invert_part), &split, split.parts);
     free(memory);
     return 0;
 }
 
 FUNCTION void NAME(apply_part)(void *context, int64_t part) {
-    const Stack *stack = context;
-    const int64_t count = stack->blocks->count, rank = stack->blocks->rank;
-    for (int64_t b = count * part / stack->parts; b < count * (part + 1) / stack->parts; b++) {
-        const REAL *block = (REAL *)stack->blocks->blocks + b * rank * rank;
-        const REAL *from = (REAL *)stack->blocks->rows + b * rank;
+    const Split *split = context;
+    const Blocks *blocks = split->job;
+    const int64_t count = blocks->count, rank = blocks->rank;
+    for (int64_t b = count * part / split->parts; b < count * (part + 1) / split->parts; b++) {
+        const REAL *block = (REAL *)blocks->blocks + b * rank * rank;
+        const REAL *from = (REAL *)blocks->rows + b * rank;
         for (int64_t j = 0; j < rank; j += LANES) {
             const int64_t width = least(LANES, rank - j);
             vector sum = {0};
@@ -57,14 +59,14 @@ FUNCTION void NAME(apply_part)(void *context, int64_t part) {
             else
                 for (int64_t i = 0; i < rank; i++)
                     sum += from[i] * NAME(load_first)(block + i * rank + j, width);
-            NAME(store_first)((REAL *)stack->blocks->result + b * rank + j, sum, width);
+            NAME(store_first)((REAL *)blocks->result + b * rank + j, sum, width);
         }
     }
 }
 
 FUNCTION int NAME(apply_blocks)(const Machine *machine, Blocks *blocks) {
     const double work = 4.0 * blocks->count * blocks->rank * round_up(blocks->rank, LANES);
-    Stack stack = {blocks, parts_for(machine, work, blocks->count), NULL};
-    run_parts(machine, NAME(apply_part), &stack, stack.parts);
+    Split split = {blocks, parts_for(machine, work, blocks->count), NULL};
+    run_parts(machine, NAME(apply_part), &split, split.parts);
     return 0;
 }

@@ -71,4 +71,19 @@ typedef struct {
     int64_t count, rank;
 } Blocks;
 
+/* Contiguous vectors of one length: `count` pairs to multiply, or `count` terms to add. */
+typedef struct {
+    const void *const *vectors;
+    double *numbers; /* the pairs' products, or the terms' weights */
+    int64_t count, length;
+    void *result; /* the sum of the terms */
+} Vectors;
+
+/* A B for a tall A and a small B; or, if `transposed`, Aᵀ B for two tall ones. */
+typedef struct {
+    View A, B;
+    void *result; /* contiguous */
+    int64_t transposed;
+} Product;
+
 #endif

@@ -8,6 +8,7 @@
 #endif
 
 #include "job.h"
+#include "memory.h"
 #include "threads.h"
 
 enum {
@@ -26,6 +27,7 @@ enum {
     NONZEROS_PER_VISIT = 32, /* on a shortlist, strips widen until a row has so many in each */
     SCREEN_ROWS = 96,        /* so many share each reading of H; a multiple of BAND */
     WHOLE_ROW_SHARE = 4,     /* a row with more than one in so many entries listed counts as whole */
+    PIECE = 2048,            /* of each long vector; a few such stay in the nearest cache */
     WORK_PER_PART = 1 << 18, /* multiplications below which another thread does not pay */
 };
 
@@ -42,17 +44,27 @@ typedef struct {
     char *scratch;
 } Sweep;
 
-/* A job on a stack of blocks under way. */
+/* Any other job under way. */
 typedef struct {
-    const Blocks *blocks;
+    const void *job;
     int64_t parts;
     void *scratch;
-} Stack;
+} Split;
+
+typedef struct {
+    int64_t first, end;
+} Range;
 
 static inline int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
 static inline int64_t most(int64_t a, int64_t b) { return a > b ? a : b; }
 static inline int64_t divide_up(int64_t a, int64_t b) { return (a + b - 1) / b; }
 static inline int64_t round_up(int64_t a, int64_t b) { return divide_up(a, b) * b; }
+
+/* One part's share of `length`, in whole units. */
+static inline Range share_of(int64_t length, int64_t part, int64_t parts, int64_t unit) {
+    const int64_t units = divide_up(length, unit);
+    return (Range){units * part / parts * unit, least(units * (part + 1) / parts * unit, length)};
+}
 
 /* The lowest `count` bits of a word, for any count. */
 static inline uint64_t bits_below(int64_t count) {
@@ -172,6 +184,18 @@ int nmd_multiplies_bytes(void) {
 }
 
 /* These return 1 if memory ran out, else 0. */
+#define EXPORT(name, Job)                                                      \
+    int nmd_##name(const Machine *machine, Job *job) {                         \
+        static int (*const variants[][2])(const Machine *, Job *) = VARIANTS(name); \
+        return variants[machine->instructions][machine->is_double](machine, job); \
+    }
+
+EXPORT(invert_blocks, Blocks)
+EXPORT(apply_blocks, Blocks)
+EXPORT(dots, Vectors)
+EXPORT(combine, Vectors)
+EXPORT(tall_product, Product)
+
 int nmd_residual_pass(const Machine *machine, const Entries *entries, Pass *pass) {
     static int (*const variants[][2])(const Machine *, const Entries *, Pass *) =
         VARIANTS(residual_pass);
@@ -184,14 +208,4 @@ int nmd_screen(const Machine *machine, Screen *screen) {
     if (screen->row_offsets) return screen_with(byte_signs, machine, screen);
 #endif
     return screen_with(variants[machine->instructions][machine->is_double], machine, screen);
-}
-
-int nmd_invert_blocks(const Machine *machine, Blocks *blocks) {
-    static int (*const variants[][2])(const Machine *, Blocks *) = VARIANTS(invert_blocks);
-    return variants[machine->instructions][machine->is_double](machine, blocks);
-}
-
-int nmd_apply_blocks(const Machine *machine, Blocks *blocks) {
-    static int (*const variants[][2])(const Machine *, Blocks *) = VARIANTS(apply_blocks);
-    return variants[machine->instructions][machine->is_double](machine, blocks);
 }

@@ -14,6 +14,10 @@
 
 #include "blocks.h"
 
+#include "long.h"
+
+#include "tall.h"
+
 #undef REAL
 #undef WHOLE
 #undef vector

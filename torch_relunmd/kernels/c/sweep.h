@@ -14,9 +14,8 @@ FUNCTION void NAME(pack_strip)(void *context, int64_t part) {
             NAME(pack)((REAL *)sweep->H + j * H->rows, TILE_COLUMNS, columns, H->rows, width,
                        H->row_stride, H->column_stride);
         if (right->data && sweep->right != sweep->H)
-            NAME(pack)((REAL *)sweep->right + j * sweep->right_width, sweep->right_width,
-                       (REAL *)right->data + first * right->row_stride, width, right->columns,
-                       right->row_stride, right->column_stride);
+            NAME(pack_rows)((REAL *)sweep->right + j * sweep->right_width, sweep->right_width, right,
+                            first, width);
     }
 }
 
@@ -52,10 +51,9 @@ FUNCTION void NAME(sweep_tiles)(const Sweep *sweep, NAME(Scratch) own, int64_t t
 FUNCTION void NAME(sweep_tile_row)(const Sweep *sweep, NAME(Scratch) own, int64_t top) {
     const Pass *pass = sweep->pass;
     const View *W = &pass->W, *left = &pass->left;
-    const int64_t height = least(sweep->tile_height, W->rows - top), rank = W->columns;
+    const int64_t height = least(sweep->tile_height, W->rows - top);
     const int64_t right_width = sweep->right_width, left_width = sweep->left_width;
-    NAME(pack)(own.W, sweep->rank_width, (REAL *)W->data + top * W->row_stride, height, rank,
-               W->row_stride, W->column_stride);
+    NAME(pack_rows)(own.W, sweep->rank_width, W, top, height);
     if (left->data)
         NAME(pack)(own.left, left_width, (REAL *)left->data + top * left->column_stride, height,
                    left->rows, left->column_stride, left->row_stride);
@@ -123,7 +121,9 @@ FUNCTION int NAME(residual_pass)(const Machine *machine, const Entries *entries,
     const int64_t cursor_bytes = m * sizeof(int64_t);
     char *memory = malloc(64 + shared_bytes + scratch_bytes + 3 * cursor_bytes);
     if (!memory) return 1;
-    sweep.H = memory + (-(uintptr_t)memory & 63);
+    prefer_huge_pages(memory, shared_bytes + scratch_bytes);
+    prefer_huge_pages(pass->E_right, m * pass->right.columns * sizeof(REAL));
+    sweep.H = aligned(memory);
     sweep.right = (REAL *)sweep.H + !shares_H * H_size;
     sweep.scratch = (char *)sweep.H + shared_bytes;
     sweep.cursors = (int64_t *)(sweep.scratch + scratch_bytes);

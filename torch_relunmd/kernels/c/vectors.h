@@ -161,3 +161,8 @@ FUNCTION void NAME(pack)(REAL *restrict to, int64_t padded, const REAL *restrict
         }
     }
 }
+
+FUNCTION void NAME(pack_rows)(REAL *to, int64_t padded, const View *from, int64_t top, int64_t height) {
+    NAME(pack)(to, padded, (const REAL *)from->data + top * from->row_stride, height, from->columns,
+               from->row_stride, from->column_stride);
+}
