@@ -70,7 +70,7 @@ if __name__ == "__main__":
         parallel = {"strategy": "ddp", "devices": 2, "use_distributed_sampler": True}
         net, trainer = fit(callback, every_epoch(folder / name), ckpt_path=start, **parallel)
         found[name] = {key: p.detach() for key, p in net.named_parameters()}
-    metrics = nmd.metrics.RelativeError(), nmd.metrics.SupportF1()
+    metrics = nmd.metrics.RelativeError().to(torch.bfloat16), nmd.metrics.SupportF1()
     for metric in metrics:
         for part in X.split(25) if trainer.global_rank else ():
             metric.update(part.relu(), part)

@@ -3,6 +3,7 @@ import pytest
 import scipy.sparse as sp
 import torch
 from sklearn.metrics import f1_score, precision_score, recall_score
+from torchmetrics import MetricCollection
 
 import torch_relunmd as nmd
 from torch_relunmd import metrics
@@ -71,3 +72,24 @@ def test_bad_input_is_named():
         functional.relative_error(X[0], X)
     with pytest.raises(ValueError, match="NaN"):
         functional.relative_error(X / 0, X)
+
+
+def test_a_collection_keeps_metrics_apart_whose_first_batches_agree():
+    members = {
+        "precision": metrics.SupportPrecision(),
+        "recall": metrics.SupportRecall(),
+        "strict": metrics.SupportRecall(threshold=0.5),
+    }
+    collection = MetricCollection(members)
+    collection.update(torch.ones(1), torch.ones(1))
+    collection.update(torch.tensor([0.1, 1, 0]), torch.ones(3))
+    found = {name: value.item() for name, value in collection.compute().items()}
+    assert found == {"precision": 1, "recall": 0.75, "strict": 0.5}
+
+
+def test_a_refused_batch_or_a_cast_loses_no_earlier_batch():
+    metric = metrics.RelativeError()
+    metric(3e3 * X, 1e3 * X)
+    with pytest.raises(ValueError, match="NaN"):
+        metric(X / 0, X)
+    assert metric.to(torch.float16).compute().item() == pytest.approx(2)

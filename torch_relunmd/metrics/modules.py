@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -17,18 +18,37 @@ class _Ratio(Metric):
     full_state_update = False
     higher_is_better: bool | None = False
     is_differentiable = False
-    totals: Tensor
+    _threshold = 0.0
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.add_state("totals", torch.zeros(2, dtype=torch.float64), dist_reduce_fx="sum")
+        # A MetricCollection merges members whose states have one name and agree after one batch.
+        self._state_name = f"{type(self).__name__}_{self._threshold}".replace(".", "_")
+        self.add_state(self._state_name, torch.zeros(2, dtype=torch.float64), dist_reduce_fx="sum")
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        # The inherited method sets the earlier batches aside, and drops them if this one fails.
+        before = vars(self) | {self._state_name: self._totals.clone()}
+        try:
+            return super().forward(*args, **kwargs)
+        except BaseException:
+            vars(self).update(before)
+            raise
 
     def compute(self) -> Tensor:
-        return sums.ratio(self.totals)
+        return sums.ratio(self._totals)
+
+    @property
+    def _totals(self) -> Tensor:
+        totals: Tensor = getattr(self, self._state_name)
+        return totals
 
     def _add(self, more: Tensor) -> None:
-        # In float64, even after the module around it was cast to half precision.
-        self.totals = self.totals.double() + more.detach().to(self.totals.device)
+        setattr(self, self._state_name, self._totals + more.detach().to(self._totals.device))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
+        """Follow the module around it to a device, but not to a dtype."""
+        return super()._apply(lambda own: own.to(fn(own).device), *args, **kwargs)
 
 
 class RelativeError(_Ratio):
@@ -38,7 +58,7 @@ class RelativeError(_Ratio):
         self._add(sums.squared_error(fitted, target, mask))
 
     def compute(self) -> Tensor:
-        return sums.ratio(self.totals).sqrt()
+        return sums.ratio(self._totals).sqrt()
 
 
 class LatentError(_Ratio):
@@ -48,7 +68,7 @@ class LatentError(_Ratio):
         self._add(sums.latent_error(latent, target, mask))
 
     def compute(self) -> Tensor:
-        return sums.ratio(self.totals).sqrt()
+        return sums.ratio(self._totals).sqrt()
 
 
 class _Support(_Ratio):
@@ -56,14 +76,14 @@ class _Support(_Ratio):
     _wrong_weight: float
 
     def __init__(self, *, threshold: float = 0.0, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
         self._threshold = checks.real_number(threshold, "threshold", 0)
+        super().__init__(**kwargs)
 
     def update(self, fitted: Tensor, target: Tensor, *, mask: Tensor | None = None) -> None:
         self._add(sums.support(fitted, target, mask, self._threshold, self._wrong_weight))
 
     def compute(self) -> Tensor:
-        return sums.share(self.totals)
+        return sums.share(self._totals)
 
 
 class SupportPrecision(_Support):
@@ -95,8 +115,8 @@ class MeanAngularDeviation(_Ratio):
     """``functional.mean_angular_deviation``, over the pairs within each batch."""
 
     def __init__(self, *, threshold: float, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
         self._threshold = checks.real_number(threshold, "threshold", -1, 1)
+        super().__init__(**kwargs)
 
     def update(self, embedded: Points, points: Points) -> None:
         if points.shape[0]:
