@@ -142,6 +142,15 @@ def test_other_strategies_are_refused_in_setup(strategy):
         NMDCompression(0.25).setup(trainer, Net(), "fit")
 
 
+@pytest.mark.parametrize("name", ["StochasticWeightAveraging", "WeightAveraging"])
+def test_weight_averaging_is_refused_in_setup(name):
+    if not hasattr(L.pytorch.callbacks, name):
+        pytest.skip("came with a later Lightning")
+    averaging = getattr(L.pytorch.callbacks, name)(*[0.01][: name.startswith("Stochastic")])
+    with pytest.raises(ValueError, match=f"{name} keeps a copy"):
+        fit(NMDCompression(0.25, epoch=1), averaging)
+
+
 def test_bad_options_fail_before_any_training():
     for options in {"epoch": 1, "step": 1}, {"stages": 2}, {"epoch": -1}:
         with pytest.raises(ValueError, match="epoch"):

@@ -76,6 +76,7 @@ class NMDCompression(Callback):
             raise ValueError("A Trainer takes one NMDCompression; use its stages= and layers=.")
         if stage == "fit":
             running.check_strategy(trainer)
+            running.check_callbacks(callbacks)
             if next(pl_module.children(), None) is not None:  # else configure_model has yet to run
                 choose_layers(pl_module, self._layers, self._exclude)
             self.report, self._stages_done = None, 0

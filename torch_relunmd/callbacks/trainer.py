@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
-from lightning.pytorch import Trainer
+from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
@@ -13,6 +13,8 @@ from torch.optim import LBFGS, Optimizer
 from ..nn.choosing import replace_layers
 from ..nn.compression import holding
 from ..nn.files import rebuilt_matrices
+
+_AVERAGING = {"StochasticWeightAveraging", "WeightAveraging"}
 
 
 def check_strategy(trainer: Trainer) -> None:
@@ -31,6 +33,16 @@ def check_strategy(trainer: Trainer) -> None:
             "NMDCompression cannot hand new layers back from spawned or forked processes; use "
             'strategy="ddp".'
         )
+
+
+def check_callbacks(callbacks: Iterable[Callback]) -> None:
+    for callback in callbacks:
+        # By name, since the second came with a later Lightning than the first.
+        if _AVERAGING & {kind.__name__ for kind in type(callback).__mro__}:
+            raise ValueError(
+                f"{type(callback).__name__} keeps a copy of the layers that NMDCompression would "
+                "replace; call nn.compress after the fit instead."
+            )
 
 
 def check_optimizers(trainer: Trainer) -> None:
