@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 from torch import Tensor
 
 # The modified Shepp-Logan phantom (Toft): intensity, half-axes, centre, and tilt in degrees.
@@ -41,6 +42,15 @@ def mycielski(order: int = 10) -> sp.csr_array:
         hub = sp.csr_array(np.ones((graph.shape[0], 1)))
         graph = sp.block_array([[graph, graph, None], [graph, None, hub], [None, hub.T, None]])
     return graph.tocsr()
+
+
+def neighbour_graph(size: int, neighbours: int = 20) -> sp.csr_array:
+    """Points in a cube, each joined to its nearest with Gaussian weights."""
+    points = np.random.default_rng(0).uniform(size=(size, 3))
+    distances, nearest = (side[:, 1:] for side in KDTree(points).query(points, neighbours + 1))
+    weights = np.exp(-((distances / distances[:, 6:7]) ** 2)).astype(np.float32)
+    starts = np.arange(size + 1) * neighbours
+    return sp.csr_array((weights.ravel(), nearest.ravel(), starts), shape=(size, size))
 
 
 def completion(size: int, rank: int, seed: int, noise: float = 0.0) -> tuple[Tensor, Tensor]:

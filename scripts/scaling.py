@@ -6,17 +6,15 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any
 
-import numpy as np
-import scipy.sparse as sp
 import torch
 import torch.distributed as dist
 from harness import Bench, main, show
-from scipy.spatial import KDTree
+from matrices import neighbour_graph
 
 import torch_relunmd as nmd
 
 _RANKS = {"mnist5k": 65, "k1b": 32, "graph": 32}
-_STEPS, _NEIGHBOURS = 30, 20
+_STEPS, _GRAPH_ERROR = 30, 0.01
 
 
 def fresh_processes(count: int) -> ProcessPoolExecutor:
@@ -67,18 +65,11 @@ def parallel(bench: Bench) -> None:
     show(f"Speed-up of a whole fit of {_STEPS} steps on the CPU", header, rows)
 
 
-def neighbour_graph(size: int) -> Any:
-    """Points in a cube, each joined to its nearest with Gaussian weights."""
-    points = np.random.default_rng(0).uniform(size=(size, 3))
-    distances, nearest = (side[:, 1:] for side in KDTree(points).query(points, _NEIGHBOURS + 1))
-    weights = np.exp(-((distances / distances[:, 6:7]) ** 2)).astype(np.float32)
-    starts = np.arange(size + 1) * _NEIGHBOURS
-    return sp.csr_array((weights.ravel(), nearest.ravel(), starts), shape=(size, size))
-
-
 def graph_fit(bench: Bench, size: int) -> tuple[object, ...]:
-    X, steps = neighbour_graph(size), 3 if bench.quick else 25
-    seconds, fit = bench.timed(partial(nmd.decompose, X, 32, max_iter=steps, device=bench.device))
+    X, steps = neighbour_graph(size), 3 if bench.quick else 1000
+    seconds, fit = bench.timed(
+        partial(nmd.decompose, X, 32, tol=_GRAPH_ERROR, max_iter=steps, device=bench.device)
+    )
     return size, X.nnz, 4 * size**2 / 1e9, fit.n_iter, seconds, fit.error, bench.peak_gigabytes()
 
 
@@ -88,7 +79,7 @@ def size(bench: Bench) -> None:
         with fresh_processes(1) as pool:  # for a peak of its own
             rows.append(pool.submit(graph_fit, bench, count).result())
     header = "points", "nonzeros", "dense GB", "steps", "seconds", "error", "peak GB"
-    show("A neighbour graph at rank 32", header, rows)
+    show(f"A neighbour graph at rank 32, to an error of {_GRAPH_ERROR}", header, rows)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """The default solver's error and speed, against the papers and against plain NumPy eBCD."""
 
 import statistics
+from contextlib import AbstractContextManager
 from functools import partial
 from unittest import mock
 
@@ -12,6 +13,7 @@ from numpy_ebcd import numpy_ebcd
 
 import torch_relunmd as nmd
 from torch_relunmd.kernels import Factors, native, residual_pass
+from torch_relunmd.kernels.skipping import Skipping
 
 _TEXTS = "k1b", "hitech"
 
@@ -102,7 +104,8 @@ def one_pass(bench: Bench) -> None:
             for own in (residual_pass(target), plain)
         )
         product = partial(torch.mm, theta.W, theta.H, out=theta.W.new_empty(target.shape))
-        fused, tiled, bare = bench.fastest(*passes, product)
+        with without_skipping():  # at a point that never moves, a list would last for ever
+            fused, tiled, bare = bench.fastest(*passes, product)
         rows.append((name, 1e3 * fused, fused / bare, tiled / fused))
     header = "matrix", "pass in ms", "pass / torch.mm", "torch path / pass"
     show(
@@ -112,27 +115,25 @@ def one_pass(bench: Bench) -> None:
     )
 
 
+def without_skipping() -> AbstractContextManager[object]:
+    return mock.patch.object(Skipping, "shortlist", return_value=None)
+
+
 def skipping(bench: Bench) -> None:
-    """Could a list of the entries near zero stand in for the full sweep, for some steps?"""
-    rows = []
-    for name, X in bench.matrices(_TEXTS).items():
-        model = nmd.decompose(X, 32, max_iter=0, device=bench.device).model
-        solver, shares = nmd.optim.ScaledLBFGS(model, X), []
-        points: list[torch.Tensor] = []
-        for _ in range(6 if bench.quick else 150):
-            solver.step()
-            points = [*points[-5:], solver._state["probe"][0]]  # the model holds only the best
-        (W, Ht), *later = (x.view(-1, 32).split(list(X.shape)) for x in points)
-        for new_W, new_Ht in later[0], later[-1]:
-            reach = torch.outer((new_W - W).norm(dim=1), new_Ht.norm(dim=1))
-            reach.addr_(W.norm(dim=1), (new_Ht - Ht).norm(dim=1))
-            shares.append(100 * float((-reach < W @ Ht.T).float().mean()))
-        rows.append((name, 100 * X.nnz / (X.shape[0] * X.shape[1]), *shares))
-    show(
-        "Entries, in %, that norms cannot prove to stay below zero",
-        ("matrix", "nonzero", "for 1 step", "for 5"),
-        rows,
-    )
+    rows, steps = [], 4 if bench.quick else 200
+    graph = matrices.neighbour_graph(500 if bench.quick else 10_000)
+    for name, X in (bench.matrices(_TEXTS) | {"graph": graph}).items():
+        fit = partial(nmd.decompose, X, 32, tol=0, max_iter=steps, device=bench.device)
+        with without_skipping():
+            sweeping = fit().history
+        listing = fit().history
+        whole, late = (
+            [own[-1].seconds - own[first].seconds for own in (sweeping, listing)]
+            for first in (0, steps // 2)
+        )
+        rows.append((name, whole[1], whole[0] / whole[1], late[0] / late[1]))
+    header = "matrix", "seconds", "times faster than without", "in the second half"
+    show(f"Skipping entries that are safely below zero: {steps} steps at rank 32", header, rows)
 
 
 if __name__ == "__main__":
