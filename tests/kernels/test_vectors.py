@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from torch_relunmd.kernels import combination, dots
+from torch_relunmd.kernels import added, combination, dots
 
 VECTORS = {
     "length": st.sampled_from([0, 1, 15, 64, 67, 2047, 2049, 70_001]),
@@ -32,6 +32,14 @@ def test_strided_and_half_precision_vectors_are_right(variant):
     even, odd = torch.arange(6.0).view(3, 2).T
     assert dots([(even, odd)]) == [26]
     assert combination([even, odd], [-1.0, 1.0]).tolist() == [1, 1, 1]
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_sum_of_long_vectors_is_right_and_aligned(dtype):
+    a = torch.arange(2**20 + 3, dtype=dtype)
+    difference = added(3 * a, a, -1)
+    assert_close(difference, 2 * a)
+    assert difference.data_ptr() % 64 == 0
 
 
 def test_unequal_lengths_are_an_error(variant):

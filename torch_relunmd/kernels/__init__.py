@@ -4,11 +4,11 @@ from .blocks import SMALL_MATRIX, UNKNOWN, projected, row_blocks
 from .choice import residual_pass
 from .context import exact_arithmetic, without_autocast
 from .interface import Factors, Residual, ResidualPass
-from .memory import check_dense_fits
+from .memory import check_dense_fits, new_vector
 from .reconstruction import relu_product, relu_to_sparse
 from .stacks import invert_each, multiply_each
 from .tall import gram, tall_times
-from .vectors import combination, dots
+from .vectors import added, combination, dots
 
 __all__ = [
     "SMALL_MATRIX",
@@ -16,6 +16,7 @@ __all__ = [
     "Factors",
     "Residual",
     "ResidualPass",
+    "added",
     "check_dense_fits",
     "combination",
     "dots",
@@ -23,6 +24,7 @@ __all__ = [
     "gram",
     "invert_each",
     "multiply_each",
+    "new_vector",
     "projected",
     "relu_product",
     "relu_to_sparse",

@@ -7,10 +7,11 @@ import functools
 import os
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
-_ALWAYS_FITS = 1 << 28
+_ALWAYS_FITS, _LONG_BYTES, _CACHE_LINE = 1 << 28, 1 << 22, 64
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 
@@ -35,6 +36,20 @@ def _memory(device: torch.device) -> float:
             with contextlib.suppress(ValueError, OSError):
                 limits.append(int(Path(path).read_text()))
     return min(limits)
+
+
+def new_vector(like: Tensor, length: int) -> Tensor:
+    """``like.new_empty(length)``, in a block that the next vector of this length can reuse.
+
+    Torch asks for aligned blocks, and glibc may fail to put one where another of that size was
+    (its bug 14581). A solver's heap would be half holes. NumPy asks for plain blocks.
+    """
+    nbytes = length * like.element_size()
+    if nbytes < _LONG_BYTES or not like.is_cpu:
+        return like.new_empty(length)
+    block = np.empty(nbytes + _CACHE_LINE, np.uint8)
+    aligned = block[-block.ctypes.data % _CACHE_LINE :][:nbytes]
+    return torch.from_numpy(aligned.view(f"f{like.element_size()}"))
 
 
 @functools.cache

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..target import WORKING_DTYPES
 from . import native
+from .memory import new_vector
 
 
 def dots(pairs: Sequence[tuple[Tensor, Tensor]]) -> list[float]:
@@ -20,11 +21,16 @@ def dots(pairs: Sequence[tuple[Tensor, Tensor]]) -> list[float]:
     return torch.stack([a.dot(b) for a, b in pairs]).tolist()
 
 
+def added(a: Tensor, b: Tensor, weight: int = 1) -> Tensor:
+    """a + weight·b; quicker to call than ``combination``."""
+    return torch.add(a, b, alpha=weight, out=new_vector(a, a.numel()))
+
+
 def combination(vectors: Sequence[Tensor], weights: Sequence[float]) -> Tensor:
     """Σ weightᵢ·vectorᵢ, as a new vector."""
     if len(weights) != len(vectors):
         raise ValueError(f"{len(vectors)} vectors need as many weights, not {len(weights)}.")
-    result = torch.empty_like(vectors[0])
+    result = new_vector(vectors[0], vectors[0].numel())
     if not _natively("nmd_combine", vectors, array("d", weights), result):
         torch.mul(vectors[0], weights[0], out=result)
         for vector, weight in zip(vectors[1:], weights[1:], strict=True):

@@ -7,7 +7,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..kernels import Factors, ResidualPass, combination, dots, gram, multiply_each, tall_times
+from ..kernels import (
+    Factors,
+    ResidualPass,
+    added,
+    combination,
+    dots,
+    gram,
+    multiply_each,
+    new_vector,
+    tall_times,
+)
 from ..target import Target
 from .algebra import squared_norm
 from .base import Free
@@ -51,7 +61,7 @@ class Coordinates:
         self._last: tuple[Tensor, Factors] | None = None
 
     def pack(self, theta: Factors) -> Tensor:
-        x = theta.W.new_empty((self._W_rows + self._H_columns) * self._rank + self._has_offset)
+        x = new_vector(theta.W, (self._W_rows + self._H_columns) * self._rank + self._has_offset)
         W, Ht = self._blocks(x)
         if self._free.W:
             W.copy_(theta.W)
@@ -96,7 +106,7 @@ class Coordinates:
     ) -> Tensor:
         """``gradient`` - ``less``, plus the gradient of half the l2 term; the offset is spared."""
         if not l2:
-            return gradient if less is None else gradient - less
+            return gradient if less is None else added(gradient, less, -1)
         terms = [gradient, x] if less is None else [gradient, less, x]
         total = combination(terms, [1.0, l2] if less is None else [1.0, -1.0, l2])
         if self._has_offset:
@@ -130,7 +140,7 @@ class Coordinates:
 
     def scaled(self, scaling: list[Tensor], vector: Tensor) -> Tensor:
         """``vector`` times the inverse Hessian blocks from either kind of scaling."""
-        result = torch.empty_like(vector)
+        result = new_vector(vector, vector.numel())
         if scaling and scaling[0].ndim == 3:
             multiply_each(scaling[0], self._rows(vector), self._rows(result))
         else:

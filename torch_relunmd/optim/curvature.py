@@ -39,11 +39,14 @@ class Curvature:
     def forget(self) -> None:
         self._state.update(self.empty_state())
 
-    def learn(self, s: Tensor, y: Tensor) -> None:
+    def make_room(self) -> None:
         state = self._state
         if len(self) >= self._capacity:
             del state["S"][0], state["Y"][0]
             state["products"] = [row[1:] for row in state["products"][1:]]
+
+    def learn(self, s: Tensor, y: Tensor) -> None:
+        state = self._state
         state["S"].append(s)
         state["Y"].append(y)
         state["seen"] += 1

@@ -7,7 +7,7 @@ from functools import partial
 import torch
 
 from .. import checks
-from ..kernels import Factors
+from ..kernels import Factors, added
 from ..models import FactorModel, ReLUNMD, SignedNMD, SymmetricReLUNMD
 from ..target import Matrix, Target
 from .algebra import balanced
@@ -129,8 +129,9 @@ class ScaledLBFGS(Solver):
         scaled = partial(space.scaled, self._state["scaling"])
         gradient = space.penalised(here.gradient, here.x, l2)
         step = curvature.direction(gradient, scaled, rescale)
+        curvature.make_room()  # before the passes, where memory peaks
         for _ in range(_LINE_SEARCH_TRIALS):
-            x = here.x + step
+            x = added(here.x, step)
             size, half_slope = space.measure(x, (step, gradient))
             if not (slope := 2 * half_slope) < 0:
                 break
