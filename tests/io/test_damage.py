@@ -5,8 +5,10 @@ import random
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import dense
+import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
@@ -14,8 +16,11 @@ import torch
 from torch import nn
 
 import torch_relunmd as nmd
+from torch_relunmd.io.formats.matlab_layout import check_layout
+from torch_relunmd.io.formats.request import Request
 
 X = dense.planted(12, 9)[0].float()
+NESTED = {"A": sp.csc_array(np.eye(3)), "notes": np.array([[1, 2], "text"], dtype=object)}
 
 
 def network():
@@ -36,6 +41,9 @@ KINDS = {
     "network": (save_network, lambda p: nmd.nn.load_compressed(network(), p)(X)),
     "a.mtx": (lambda p: scipy.io.mmwrite(p, sp.coo_array(X.numpy())), nmd.io.read_matrix),
     "a.csv": (lambda p: p.write_text('t\n,a,b\nx,"1,5",2\ny,0,1e3\nz,4,0\n'), nmd.io.read_matrix),
+    "dense.mat": (lambda p: scipy.io.savemat(p, {"X": X[:3, :3].numpy()}), nmd.io.read_matrix),
+    "nested.mat": (lambda p: scipy.io.savemat(p, {"Problem": NESTED}), nmd.io.read_matrix),
+    "a.npz": (lambda p: sp.save_npz(p, NESTED["A"], compressed=False), nmd.io.read_matrix),
 }
 
 
@@ -55,6 +63,24 @@ def test_mutated_and_truncated_files(tmp_path, name):
             messages.append(str(error))
     assert len(messages) > 100
     assert all(str(path) in message for message in messages)
+
+
+def test_an_empty_matrix_with_stray_row_starts_is_refused(tmp_path):
+    parts = {"data": np.zeros(0), "indices": np.zeros(0, int), "indptr": [0, 10**6, 0]}
+    np.savez(tmp_path / "a.npz", format="csr", shape=(2, 2), **parts)
+    with pytest.raises(ValueError, match="end before they start"):
+        nmd.io.read_matrix(tmp_path / "a.npz")
+
+
+def test_the_layout_check_passes_every_sound_file_that_scipy_ships():
+    samples = sorted(Path(scipy.io.matlab.__file__).parent.glob("tests/data/test*_[67].*.mat"))
+    samples = [path for path in samples if scipy.io.matlab.matfile_version(str(path))[0] == 1]
+    if not samples:
+        pytest.skip("this SciPy comes without its samples")
+    for path in samples:
+        check_layout(request := Request(path, None, 1 << 20), [True] * len(scipy.io.whosmat(path)))
+    with pytest.raises(ValueError, match="longer than 10 bytes"):
+        check_layout(Request(request.path, None, 10), [True])
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")

@@ -70,8 +70,10 @@ def read_matrix(
         return _as_tensor(_read(request, start, options))
     except Refusal as refusal:
         raise ValueError(f"Cannot read {path}: {refusal}") from None
-    except (ImportError, MemoryError):
+    except ImportError:
         raise
+    except MemoryError as cause:
+        raise MemoryError(f"Cannot read {path}: it is damaged, or larger than memory.") from cause
     except Exception as cause:  # each library has errors of its own for a damaged file
         said = str(cause).partition("\n")[0][:200]
         raise ValueError(
@@ -109,6 +111,8 @@ def _as_tensor(matrix: Any) -> Tensor:
         return _real_tensor(matrix)
     if hasattr(matrix, "check_format"):  # SciPy's conversions trust the indices
         matrix.check_format(full_check=True)
+        if (matrix.indptr[1:] < matrix.indptr[:-1]).any():  # which that skips in an empty matrix
+            raise Refusal("it is damaged: its rows or columns end before they start.")
     coo = matrix.tocoo()
     places = torch.from_numpy(np.stack([coo.row, coo.col]).astype(np.int64))
     values = _real_tensor(coo.data)

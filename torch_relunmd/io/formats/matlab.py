@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...extras import optional_module
+from .matlab_layout import check_layout
 from .request import Refusal, Request
 
 _NUMERIC = {"double", "single", "logical"} | {
@@ -19,15 +20,18 @@ _NUMERIC = {"double", "single", "logical"} | {
 def read_mat(request: Request) -> Any:
     import scipy.io
 
-    if scipy.io.matlab.matfile_version(str(request.path), appendmat=False)[0] == 2:
+    version, _ = scipy.io.matlab.matfile_version(str(request.path), appendmat=False)
+    if version == 2:
         return _read_hdf5(request)
     wanted = None if request.key is None else request.key.partition(".")[0]
-    listed = scipy.io.whosmat(request.path, appendmat=False)
-    listed = [entry for entry in listed if entry[0] == wanted] or listed
+    every = scipy.io.whosmat(request.path, appendmat=False)
+    listed = [entry for entry in every if entry[0] == wanted] or every
     for _, shape, kind in listed:
         # A sparse logical matrix is listed as logical, so that size proves nothing.
         request.check_size(shape, 0 if kind in ("sparse", "logical") else 8 * math.prod(shape))
     names = [entry[0] for entry in listed]
+    if version == 1:
+        check_layout(request, [entry[0] in names for entry in every])
     variables = scipy.io.loadmat(request.path, appendmat=False, variable_names=names)
     found = dict(pair for name in names for pair in _leaves(name, variables[name]))
     return found[request.choose({name: value.shape for name, value in found.items()})]

@@ -41,6 +41,11 @@ class Request:
                 f"{self.max_bytes:,}; if that is right, raise max_bytes."
             )
 
+    def check_length(self, nbytes: int) -> None:
+        """Call with what has been unpacked so far."""
+        if nbytes > self.max_bytes:
+            raise Refusal(f"it is longer than {self.max_bytes:,} bytes; raise max_bytes.")
+
     def choose(self, shapes: Mapping[str, Sequence[int]]) -> str:
         """The key asked for; or else the one matrix among these arrays, vectors coming last."""
         listed = ", ".join(f"{name} ({'×'.join(map(str, s))})" for name, s in shapes.items())
@@ -75,8 +80,7 @@ class Request:
             source, content = gzip.GzipFile(fileobj=raw) if zipped else raw, bytearray()
             while piece := source.read(1 << 24):
                 content += piece
-                if len(content) > self.max_bytes:
-                    raise Refusal(f"it is longer than {self.max_bytes:,} bytes; raise max_bytes.")
+                self.check_length(len(content))
         text = _decoded(content).lstrip("\ufeff").rstrip("\x1a")
         if "\0" in text:
             raise Refusal(
