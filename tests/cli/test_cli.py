@@ -6,6 +6,7 @@ import sys
 import dense
 import numpy as np
 import pytest
+import scipy.sparse as sp
 import torch
 
 import torch_relunmd as nmd
@@ -55,6 +56,22 @@ def test_fit_info_and_expand(run, suffix):
 )
 def test_options_reach_the_fit(run, options, facts):
     assert facts.items() <= json.loads(run(f"fit {options} --json")[1]).items()
+
+
+@pytest.mark.parametrize("name", ["holes.npy", "holes.npz"])
+def test_skip_nan_fills_in_the_planted_entries(run, name):
+    holes = X.masked_fill(dense.gaussian(40, 30, seed=5) > 1.5, torch.nan).numpy()
+    np.save("holes.npy", holes)
+    sp.save_npz("holes.npz", sp.csr_array(holes))
+    assert "--skip-nan" in run(f"fit {name} -r 3")[2]
+    assert run(f"fit {name} -r 3 --skip-nan -o model")[0] == 0
+    assert dense.relative_error(nmd.load("model")().detach(), X) < 1e-2
+
+
+def test_skip_nan_keeps_a_sparse_file_sparse(run, monkeypatch):
+    sp.save_npz("wide.npz", sp.diags_array([[np.nan, *range(1, 3000)]], offsets=[0]).tocsr())
+    monkeypatch.setattr(torch.Tensor, "to_dense", None)
+    assert json.loads(run("fit wide.npz -r 2 --skip-nan --max-iter 1 --json")[1])["nnz"] == 2999
 
 
 def test_the_table_names_the_rivals(run):

@@ -16,7 +16,7 @@ from ..io.atomic import checked_destination
 from ..io.writing import write_matrix
 from ..models import FactorModel, PackedMatrix, PackedStack
 from ..models.packed import state_bytes
-from ..target import Target
+from ..target import Target, without_nan
 from ..tasks.compression import compared, usual_rank
 
 _READING = "key", "delimiter", "decimal", "header", "row_labels", "missing", "max_bytes"
@@ -82,7 +82,7 @@ def _read_target(options: Namespace) -> Target:
         said = str(cause).partition("\n")[0][:150]
         raise ValueError(f"--device {options.device} is not available ({said}); use cpu.") from None
     X = read_matrix(options.file, **_given(options, _READING))
-    mask = ~X.to_dense().isnan() if options.skip_nan else None
+    mask = without_nan(X) if options.skip_nan else None
     dtype = torch.float64 if options.float64 else torch.float32
     return Target(X, mask=mask, dtype=dtype, device=device, signed=options.signed)
 

@@ -2,7 +2,7 @@
 
 from .compressed import CompressedRows
 from .convert import Matrix
-from .mask import Mask
+from .mask import Mask, without_nan
 from .shards import ONE_PROCESS, Shards
 from .target import WORKING_DTYPES, Target, as_target
 
@@ -15,4 +15,5 @@ __all__ = [
     "Shards",
     "Target",
     "as_target",
+    "without_nan",
 ]

@@ -21,8 +21,20 @@ class Mask(NamedTuple):
         return entries.shared_with(self.listed) == self.lists_known
 
 
-def read_mask(X: Matrix, mask: Matrix | None, device: torch.device) -> Mask | None:
+def without_nan(X: Tensor) -> Tensor | Mask | None:
+    """A mask that leaves out the NaN of ``X``; for a sparse one, without a dense copy."""
+    if is_dense(X):
+        return ~X.isnan()
+    entries = nonzeros(X, torch.float32)
+    unknown = entries.select(entries.values.isnan())
+    ones = torch.ones_like(unknown.values, dtype=torch.float32)
+    return Mask(unknown._replace(values=ones), lists_known=False) if len(ones) else None
+
+
+def read_mask(X: Matrix, mask: Matrix | Mask | None, device: torch.device) -> Mask | None:
     """The mask of ``X``, counting a NumPy masked array's own; None if every entry is known."""
+    if isinstance(mask, Mask):
+        return mask._replace(listed=mask.listed.to(device))
     if isinstance(X, np.ma.MaskedArray) and np.ma.is_masked(X):
         if mask is not None:
             raise ValueError(

@@ -46,7 +46,7 @@ class Target:
         self,
         X: Matrix,
         *,
-        mask: Matrix | None = None,
+        mask: Matrix | Mask | None = None,
         dtype: torch.dtype | None = None,
         device: torch.device | str | None = None,
         signed: bool = False,
