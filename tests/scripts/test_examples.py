@@ -3,6 +3,7 @@
 import functools
 import re
 import runpy
+import subprocess
 import sys
 from pathlib import Path
 
@@ -84,6 +85,14 @@ def test_the_language_model_example(run):
 )
 def test_a_benchmark_runs_in_its_quick_mode(run, command, shown):
     assert shown in run(f"scripts/{command} --quick")
+
+
+def test_the_scaling_benchmark_runs_in_its_quick_mode():
+    # It starts processes, which import it as the main module.
+    command = sys.executable, ROOT / "scripts/scaling.py", "--quick"
+    shown = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    assert "peak GB" in shown
+    assert float(re.findall(r"^graph .* (\S+)$", shown, re.MULTILINE)[0]) < 1e-2
 
 
 def test_the_built_in_matrices_are_the_published_ones(public_matrix):

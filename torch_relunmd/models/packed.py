@@ -185,9 +185,8 @@ class PackedMatrix(nn.Module):
         if self._causal and index is None:
             index = torch.arange(m, device=W.device)
         causal_rows = index if self._causal else None
-        with kernels.without_autocast(
-            W.device
-        ):  # an entry can be a small difference of large terms
+        # An entry can be a small difference of large terms.
+        with kernels.without_autocast(W.device):
             product = W @ self._stored(self.H)
         return factor_rows(self.form, product, offset, causal_rows)
 
