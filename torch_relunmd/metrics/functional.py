@@ -23,7 +23,7 @@ __all__ = [
 
 
 def relative_error(fitted: Tensor, target: Tensor, *, mask: Tensor | None = None) -> Tensor:
-    """‖fitted - target‖ / ‖target‖; the absolute error if the target is all zero."""
+    """‖fitted - target‖ / ‖target‖ for any one shape; absolute if the target is all zero."""
     return sums.ratio(sums.squared_error(fitted, target, mask)).sqrt()
 
 

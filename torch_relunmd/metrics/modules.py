@@ -52,7 +52,7 @@ class _Ratio(Metric):
 
 
 class RelativeError(_Ratio):
-    """``functional.relative_error``."""
+    """``functional.relative_error`` over all batches; an update's tensors have one shape."""
 
     def update(self, fitted: Tensor, target: Tensor, *, mask: Tensor | None = None) -> None:
         self._add(sums.squared_error(fitted, target, mask))
@@ -62,7 +62,7 @@ class RelativeError(_Ratio):
 
 
 class LatentError(_Ratio):
-    """``functional.latent_error``."""
+    """``functional.latent_error`` over all batches; an update's tensors have one shape."""
 
     def update(self, latent: Tensor, target: Tensor, *, mask: Tensor | None = None) -> None:
         self._add(sums.latent_error(latent, target, mask))
@@ -87,32 +87,32 @@ class _Support(_Ratio):
 
 
 class SupportPrecision(_Support):
-    """``functional.support_precision``."""
+    """``functional.support_precision`` over all batches; an update's tensors have one shape."""
 
     _wrong_weight = 1.0
 
 
 class SupportRecall(_Support):
-    """``functional.support_recall``."""
+    """``functional.support_recall`` over all batches; an update's tensors have one shape."""
 
     _wrong_weight = 0.0
 
 
 class SupportF1(_Support):
-    """``functional.support_f1``."""
+    """``functional.support_f1`` over all batches; an update's tensors have one shape."""
 
     _wrong_weight = 0.5
 
 
 class CompressionRatio(_Ratio):
-    """``functional.compression_ratio``."""
+    """``functional.compression_ratio`` of the bytes of all updates."""
 
     def update(self, compressed: nn.Module | Tensor, original: nn.Module | Tensor) -> None:
         self._add(sums.sizes(compressed, original))
 
 
 class MeanAngularDeviation(_Ratio):
-    """``functional.mean_angular_deviation``, over the pairs within each batch."""
+    """``functional.mean_angular_deviation``, over the pairs within each (n, k) and (n, d) batch."""
 
     def __init__(self, *, threshold: float, **kwargs: Any) -> None:
         self._threshold = checks.real_number(threshold, "threshold", -1, 1)

@@ -55,11 +55,13 @@ class FactorModel(nn.Module):
 
     @property
     def shape(self) -> tuple[int, int]:
+        """(m, n), for W (m, r) and H (r, n)."""
         W, H = self._factors()
         return W.shape[0], H.shape[1]
 
     @property
     def rank(self) -> int:
+        """The width r of the factors."""
         return self._factors()[0].shape[1]
 
     def reset_parameters(self, *, seed: int | None = None) -> None:
@@ -82,11 +84,11 @@ class FactorModel(nn.Module):
         return self.rows(slice(None))
 
     def rows(self, index: Index | slice) -> Tensor:
-        """``model()[index]``, computing only those rows."""
+        """``model()[index]``, computing only those rows: (k, n) for k indices."""
         return self._activate(self._product(self._factors()[0][self._as_index(index)]), self.offset)
 
     def entries(self, i: Index, j: Index) -> Tensor:
-        """``model()[i, j]`` for indices that broadcast together, computing only those entries."""
+        """``model()[i, j]``, computing only those entries; i and j broadcast to its shape."""
         W, H = self._factors()
         return self._activate((W[self._as_index(i)] * H.T[self._as_index(j)]).sum(-1), self.offset)
 
@@ -102,7 +104,7 @@ class FactorModel(nn.Module):
         return self._times(V) if V.ndim == 2 else self._times(V[:, None])[:, 0]
 
     def to_sparse(self, *, layout: torch.layout = torch.sparse_coo) -> Tensor:
-        """``model()`` as a sparse tensor, outside autograd and without the dense matrix."""
+        """``model()`` as a sparse (m, n) tensor, outside autograd and without the dense matrix."""
         with torch.no_grad():
             places, values = self._nonzeros()
         coo = torch.sparse_coo_tensor(
@@ -111,7 +113,7 @@ class FactorModel(nn.Module):
         return coo.coalesce().to_sparse(layout=layout)
 
     def error(self, X: Matrix | Target, *, mask: Matrix | None = None) -> float:
-        """‖X - model()‖ / ‖X‖ on the known entries; the absolute error if X is all zero."""
+        """‖X - model()‖ / ‖X‖ on the known entries of X (m, n); absolute if X is all zero."""
         target = self._target(X, mask)
         with kernels.exact_arithmetic(target.device):
             return target.relative_error(self._true_loss(target))

@@ -120,6 +120,7 @@ class PackedMatrix(nn.Module):
 
     @property
     def rank(self) -> int:
+        """The width of its factors; 0 if it has none."""
         return 0 if self.H is None else len(self.H)
 
     @property
@@ -150,7 +151,7 @@ class PackedMatrix(nn.Module):
         return self._finished(matrix)
 
     def rows(self, index: Tensor | Sequence[int] | int) -> Tensor:
-        """``packed()[index]`` for an index of any shape, computing only those rows."""
+        """``packed()[index]`` for an index of any shape (…), computing only those rows: (…, n)."""
         index = torch.as_tensor(index, device=self.layout.device).long()
         (m, n), flat = self.shape, index.flatten()
         flat = flat.where(flat >= 0, flat + m)

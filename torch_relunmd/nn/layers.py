@@ -69,6 +69,7 @@ class NMDLinear(NMDLayer):
 class NMDEmbedding(NMDLayer):
     """``nn.Embedding`` whose table is a signed NMD of that ``rank``; it computes only rows in use.
 
+    Indices of any shape (…) give (…, embedding_dim).
     The row at ``padding_idx`` gets no gradient, and is zero unless a source layer's was not.
     """
 
@@ -135,6 +136,7 @@ class NMDEmbedding(NMDLayer):
 class NMDConv2d(NMDLayer):
     """``nn.Conv2d`` whose filters are the rows of a signed NMD of that ``rank``.
 
+    It maps (batch, in_channels, height, width) to (batch, out_channels, new height, new width).
     The other arguments are the dense layer's.
     """
 

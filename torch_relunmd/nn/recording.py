@@ -31,6 +31,7 @@ class Recordings:
 
     @property
     def steps(self) -> list[int]:
+        """The steps that were recorded."""
         return list(self._records)
 
     @property

@@ -45,6 +45,7 @@ class Report:
 
     @property
     def bytes_after(self) -> int:
+        """Of the same layers, as they are now."""
         return sum(layer.bytes_after for layer in self.layers)
 
     def __repr__(self) -> str:

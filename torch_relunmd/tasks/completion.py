@@ -33,7 +33,7 @@ class Completion:
 def complete_low_rank(
     X: Matrix, rank: int, *, mask: Matrix | None = None, **options: Any
 ) -> Completion:
-    """Recover a matrix of that ``rank`` from X, its positive part.
+    """Recover a matrix of that ``rank`` from X (m, n), its positive part.
 
     A zero in X says that the entry is at most zero; False in ``mask`` says nothing of it. It warns
     where a row or column has too few positive entries to be determined. Other ``options`` go to

@@ -76,7 +76,7 @@ class Compression:
 def compress(
     X: Matrix, rank: int | None = None, *, half: bool = False, **options: Any
 ) -> Compression:
-    """Decompose X, beside truncated SVD and top-k sparse storage of the same bytes.
+    """Decompose X (m, n), beside truncated SVD and top-k sparse storage of the same bytes.
 
     ``options`` go to ``decompose``, but for ``mask``; without any size, ``ratio`` is 0.5. With
     ``half``, all three store 2 bytes a number, as ``save(half=True)`` does.

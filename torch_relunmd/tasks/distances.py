@@ -45,6 +45,7 @@ class DistanceCompletion:
 
     @property
     def connected(self) -> bool:
+        """Whether the seen distances join all the points."""
         return not self.components.any()
 
 
