@@ -80,6 +80,7 @@ def test_the_language_model_example(run):
         ("speed.py", "geometric mean"),
         ("papers.py", "published AAPB"),
         ("tasks.py", "spiral"),
+        ("fine_tuning.py", "low rank"),
         ("networks.py layer_speed signed_forms", "two ReLUs"),
     ],
 )
@@ -92,7 +93,8 @@ def test_the_scaling_benchmark_runs_in_its_quick_mode():
     command = sys.executable, ROOT / "scripts/scaling.py", "--quick"
     shown = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     assert "peak GB" in shown
-    assert float(re.findall(r"^graph .* (\S+)$", shown, re.MULTILINE)[0]) < 1e-2
+    (row,) = (line for line in shown.splitlines() if line.startswith("| graph"))
+    assert float(row.split("|")[-2]) < 1e-2  # between one process's error and two's
 
 
 def test_the_built_in_matrices_are_the_published_ones(public_matrix):
