@@ -67,6 +67,14 @@ def test_every_format_gives_the_matrix_the_right_way_round(tmp_path, name):
 
 
 @pytest.mark.parametrize("name", WRITERS)
+def test_a_matrix_is_read_onto_the_cpu_under_another_default_device(tmp_path, name):
+    WRITERS[name](tmp_path / name)
+    with torch.device("meta"):
+        found = read_matrix(tmp_path / name)
+    assert found.to_dense().tolist() == A.tolist()
+
+
+@pytest.mark.parametrize("name", WRITERS)
 def test_a_truncated_file_is_named(tmp_path, name):
     WRITERS[name](path := tmp_path / name)
     path.write_bytes(path.read_bytes()[: path.stat().st_size * 3 // 5])

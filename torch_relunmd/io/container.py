@@ -33,7 +33,7 @@ def read_container(path: str | os.PathLike[str]) -> tuple[dict[str, Tensor], dic
         with safetensors.safe_open(path, framework="pt") as file, torch.inference_mode(False):
             metadata, names = file.metadata() or {}, file.keys()
             _check_format(metadata, path)
-            with naming_damage(path):
+            with naming_damage(path), torch.device("cpu"):  # old safetensors follow the default
                 return {name: file.get_tensor(name).clone() for name in names}, metadata
     except safetensors.SafetensorError as cause:
         raise ValueError(

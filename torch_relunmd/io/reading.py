@@ -67,7 +67,8 @@ def read_matrix(
     try:
         if not start:
             raise Refusal("it is empty.")
-        return _as_tensor(_read(request, start, options))
+        with torch.device("cpu"):  # some libraries follow the default device
+            return _as_tensor(_read(request, start, options))
     except Refusal as refusal:
         raise ValueError(f"Cannot read {path}: {refusal}") from None
     except ImportError:
@@ -116,9 +117,7 @@ def _as_tensor(matrix: Any) -> Tensor:
     coo = matrix.tocoo()
     places = torch.from_numpy(np.stack([coo.row, coo.col]).astype(np.int64))
     values = _real_tensor(coo.data)
-    return torch.sparse_coo_tensor(
-        places, values, coo.shape, device="cpu", check_invariants=True
-    ).coalesce()
+    return torch.sparse_coo_tensor(places, values, coo.shape, check_invariants=True).coalesce()
 
 
 def _real_tensor(array: Any) -> Tensor:
