@@ -45,7 +45,7 @@ def reconstruction(
     """X, its reconstruction and their difference. Of a longer side, 1,024 evenly spaced are shown.
 
     Args:
-        fitted: A model, a packed matrix or a dense tensor.
+        fitted: A model, a packed matrix or a dense tensor; (m, n), like X.
         axes: Three to draw on.
         gamma: Below 1, it brings out small entries.
     """

@@ -9,6 +9,7 @@ from torch.testing import assert_close
 import torch_relunmd as nmd
 from torch_relunmd import tasks
 from torch_relunmd.target import points as point_blocks
+from torch_relunmd.tasks import geometry
 
 POINTS = matrices.point_layout("uniform", 80, 0)
 D = (POINTS[:, None] - POINTS).square().sum(2)
@@ -44,6 +45,22 @@ def test_a_point_with_too_few_distances_is_named():
     seen[0] = seen[:, 0] = D[0] <= nearest[2]
     with pytest.warns(RuntimeWarning, match="1 points have at most 3"):
         tasks.complete_distances(D, seen, 3)
+
+
+def test_two_rigid_parts_on_a_hinge_are_named():
+    seen = torch.zeros(20, 20, dtype=torch.bool)
+    seen[:11, :11] = seen[9:, 9:] = True
+    with pytest.warns(RuntimeWarning, match="can bend"):
+        tasks.complete_distances(D[:20, :20], seen, 3)
+
+
+def test_the_uncertainty_of_distances_is_near_their_true_error():
+    noise = dense.gaussian(80, 80)
+    noisy = D + 0.1 * (noise + noise.T)
+    seen = geometry.Sightings(noisy, (noisy < 40).fill_diagonal_(False), 40.0, largest=False)
+    points, _ = geometry.refined(seen, POINTS)
+    error = dense.relative_error(torch.cdist(points, points).square(), D)
+    assert 0.5 < geometry.uncertainty(seen, points) / error < 2
 
 
 def test_unconnected_points_are_named():

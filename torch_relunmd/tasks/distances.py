@@ -16,10 +16,10 @@ from ..decomposition.result import uninterrupted
 from ..kernels import exact_arithmetic
 from ..target import Matrix, Target
 from ..target.convert import checked_shape
-from .geometry import Sightings, classical_scaling, refined, squared_distances
+from .geometry import Sightings, classical_scaling, refined, squared_distances, uncertainty
 
 _ROUNDING = 1e-6  # of the largest distance
-_EXACT = 1e-9
+_EXACT, _UNCERTAIN = 1e-9, 0.1
 _ATTEMPTS, _STEPS = 2, 600
 
 
@@ -61,7 +61,7 @@ def complete_distances(
     """Find points in ``dim`` dimensions from some of their squared distances.
 
     It works in float64 on dense (n·dim, n·dim) matrices, and warns if the seen pairs leave points
-    unconnected or loose.
+    unconnected, loose or free to bend.
 
     Args:
         D: (n, n) squared distances; entries that were not seen may hold anything.
@@ -85,23 +85,31 @@ def complete_distances(
             best = min(best, other, key=lambda found: found[1])
             if agree:
                 break
-    if components.any():
-        warnings.warn(
-            f"The seen pairs leave the points in {int(components.max()) + 1} unconnected groups, "
-            "so distances between groups are not determined; see result.components.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
-    elif loose := int((seen.observed.sum(1) < min(dim + 1, len(seen.D) - 1)).sum()):
-        warnings.warn(
-            f"{loose} points have at most {dim} seen distances, too few to fix them in place.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
+        doubt = _doubt(seen, best[0], components)
+    if doubt:
+        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
     points = (best[0] - best[0].mean(0)) * unit**0.5
     return DistanceCompletion(
         points=points.to(device), error=best[1], components=components.to(device)
     )
+
+
+def _doubt(seen: Sightings, points: Tensor, components: Tensor) -> str | None:
+    """Why the seen distances may not determine the others."""
+    count, dim = points.shape
+    if components.any():
+        return (
+            f"The seen pairs leave the points in {int(components.max()) + 1} unconnected groups, "
+            "so distances between groups are not determined; see result.components."
+        )
+    if loose := int((seen.observed.sum(1) < min(dim + 1, count - 1)).sum()):
+        return f"{loose} points have at most {dim} seen distances, too few to fix them in place."
+    if uncertainty(seen, points) > _UNCERTAIN:
+        return (
+            "The points can bend with hardly any change in the seen distances, so the others may "
+            "be far off; more pairs must be seen."
+        )
+    return None
 
 
 def _through_nmd(seen: Sightings, dim: int, seed: int) -> Tensor:

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 _STEPS, _PATIENCE = 150, 12
+# With these, points that can bend with no misfit at all have an uncertainty of the order of 1.
+_LEAST_NOISE, _RIDGE = 1e-6, 1e-13
 
 
 class Sightings(NamedTuple):
@@ -75,6 +77,19 @@ def refined(seen: Sightings, points: Tensor) -> tuple[Tensor, float]:
             damping *= 6
         misfits.append(float(E.norm()) / norm)
     return points, misfits[-1]
+
+
+def uncertainty(seen: Sightings, points: Tensor) -> float:
+    """The relative error in all squared distances, to first order, if the misfit is noise."""
+    if not seen.D.any():
+        return 0.0
+    size = squared_distances(points).square().sum() / 2
+    gaps = points[:, None] - points
+    hessian = _gauss_newton(gaps, seen.observed)
+    hessian.diagonal().add_(_RIDGE * hessian.diagonal().mean())
+    gain = torch.linalg.solve(hessian, _gauss_newton(gaps, torch.ones_like(seen.observed))).trace()
+    variance = seen.residual(points)[seen.observed].square().mean() / size
+    return float((gain * variance.clamp(min=2 * (_LEAST_NOISE / len(points)) ** 2)).sqrt())
 
 
 def _gauss_newton(gaps: Tensor, active: Tensor) -> Tensor:
