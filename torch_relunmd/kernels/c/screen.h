@@ -37,7 +37,7 @@ static void keep_row(Screening *job, int64_t row, const int32_t *found, int64_t 
         whole = start + count > job->screen->capacity;
     }
     if (whole) start = count = 0;
-    memcpy(list->columns + start, found, count * sizeof(int32_t));
+    if (count) memcpy(list->columns + start, found, count * sizeof(int32_t));
     list->starts[row] = start, list->stops[row] = start + count, list->whole_rows[row] = whole;
 }
 
