@@ -4,14 +4,14 @@ from pathlib import Path
 
 from setuptools import Extension, setup
 
-SOURCES = Path("torch_relunmd/kernels/c")
+SOURCES = Path("torch_relunmd/native/c")
 
 setup(
     ext_modules=[
         Extension(
-            "torch_relunmd.kernels._kernel",
+            "torch_relunmd.native._kernel",
             sources=[(SOURCES / "kernel.c").as_posix()],
-            depends=sorted(header.as_posix() for header in SOURCES.glob("*.h")),
+            depends=sorted(header.as_posix() for header in SOURCES.rglob("*.h")),
             extra_compile_args=["-O3", "-g0", "-ffp-contract=fast", "-pthread"],
             extra_link_args=["-pthread"],
             py_limited_api=True,  # it uses no Python API at all, so one build serves every version

@@ -5,7 +5,7 @@ bin="$root/.venv/bin"
 
 install_extras() {
     local stamp="$root/.venv/installed-$1" sources
-    sources="$(cat "$root/pyproject.toml" "$root/setup.py" "$root"/torch_relunmd/kernels/c/* | cksum)"
+    sources="$(cat "$root/pyproject.toml" "$root/setup.py" "$root"/torch_relunmd/native/c/{,*/}*.[ch] | cksum)"
     [[ "$(cat "$stamp" 2>/dev/null)" == "$sources" ]] && return
     echo "Setting up $root/.venv; this takes a few minutes the first time." >&2
     [[ -x "$bin/pip" ]] || "${PYTHON:-python3}" -m venv "$root/.venv"

@@ -12,8 +12,9 @@ from harness import RANKS, Bench, geometric_mean, main, show
 from numpy_ebcd import numpy_ebcd
 
 import torch_relunmd as nmd
-from torch_relunmd.kernels import Factors, native, residual_pass
-from torch_relunmd.kernels.skipping import Skipping
+from torch_relunmd import native
+from torch_relunmd.kernels import Factors, residual_pass
+from torch_relunmd.kernels.cpu.skipping import Skipping
 
 _TEXTS = "k1b", "hitech"
 

@@ -6,7 +6,8 @@ import scipy.sparse
 import torch
 from hypothesis import HealthCheck, settings
 
-from torch_relunmd.kernels import native
+from torch_relunmd import native
+from torch_relunmd.kernels.tiled import tiling
 
 settings.register_profile(
     "seeded",
@@ -41,6 +42,19 @@ def back_end(request, monkeypatch):
     if request.param == "torch":
         monkeypatch.setattr(native, "library", lambda: None)
     return request.param
+
+
+INSTRUCTION_SETS = range(native.library().instructions + 1) if native.library() else []
+
+
+@pytest.fixture(params=["torch", *INSTRUCTION_SETS])
+def variant(request, monkeypatch):
+    """Plain torch in small tiles, or the kernel for one instruction set."""
+    if request.param == "torch":
+        monkeypatch.setattr(native, "library", lambda: None)
+        monkeypatch.setattr(tiling, "_CPU_TILE_ENTRIES", 2000)
+    else:
+        monkeypatch.setattr(native.library(), "instructions", request.param)
 
 
 @pytest.fixture

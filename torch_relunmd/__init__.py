@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from .moved import find_former_modules
+
 if TYPE_CHECKING:
     from . import callbacks, io, metrics, nn, optim, plot, tasks
     from .decomposition import Fit, decompose
@@ -42,6 +44,8 @@ _PARTS = {
     "packing": ("pack",),
     "target": ("Target",),
 }
+
+find_former_modules()
 
 if not TYPE_CHECKING:
 

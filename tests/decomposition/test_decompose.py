@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torch_relunmd as nmd
-from torch_relunmd.optim.names import SOLVERS
+from torch_relunmd.optim.registry import SOLVERS
 
 GENERAL_SOLVERS = [name for name in SOLVERS if name not in ("lbfgs", "aapb", "apb")]
 STARTS = ["random", "svd", "nuclear", "sphere"]

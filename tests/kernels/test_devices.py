@@ -6,8 +6,10 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_relunmd as nmd
-from torch_relunmd.kernels import Factors, native, residual_pass, tiling
-from torch_relunmd.optim.names import SOLVERS
+from torch_relunmd import native
+from torch_relunmd.kernels import Factors, residual_pass
+from torch_relunmd.kernels.tiled import tiling
+from torch_relunmd.optim.registry import SOLVERS
 
 X = dense.sparse_noise(30, 30)
 X = X + X.T

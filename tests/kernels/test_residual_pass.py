@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torch_relunmd as nmd
-from torch_relunmd.kernels import Factors, native, residual_pass
+from torch_relunmd import native
+from torch_relunmd.kernels import Factors, residual_pass
 
 
 @st.composite

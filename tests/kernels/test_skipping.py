@@ -9,8 +9,10 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import torch_relunmd as nmd
-from torch_relunmd.kernels import Factors, native, residual_pass, skipping
-from torch_relunmd.kernels.shortlist import Shortlist
+from torch_relunmd import native
+from torch_relunmd.kernels import Factors, residual_pass
+from torch_relunmd.kernels.cpu import skipping
+from torch_relunmd.kernels.cpu.shortlist import Shortlist
 
 pytestmark = pytest.mark.skipif(not native.library(), reason="needs the compiled kernel")
 BYTES = [False, True] if native.library() and native.library().multiplies_bytes else [False]

@@ -7,7 +7,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_relunmd as nmd
-from torch_relunmd.kernels import tiling
+from torch_relunmd.kernels.tiled import tiling
 
 
 @pytest.fixture(params=["general", "symmetric", "exact diagonal"])

@@ -12,8 +12,8 @@ import torch
 from torch.testing import assert_close
 
 import torch_relunmd as nmd
-from torch_relunmd import optim
-from torch_relunmd.optim.names import SOLVERS
+from torch_relunmd import native, optim
+from torch_relunmd.optim.registry import SOLVERS
 
 GENERAL = {
     **{name: solver for name, solver in SOLVERS.items() if name not in ("auto", "aapb", "apb")},
@@ -85,7 +85,7 @@ def test_sparse_equals_dense(case):
 
 def test_plain_torch_equals_the_kernel(case, monkeypatch):
     expected = case.fitted(case.noise(), 20)()
-    monkeypatch.setattr(nmd.kernels.native, "library", lambda: None)
+    monkeypatch.setattr(native, "library", lambda: None)
     assert_close(case.fitted(case.noise(), 20)(), expected, rtol=1e-5, atol=1e-5)
 
 

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import torch_relunmd as nmd
-from torch_relunmd.models.places import coded_bytes, decode_places, encode_places
+from torch_relunmd.models.storage.indices import coded_bytes, decode_places, encode_places
 from torch_relunmd.packing import source
-from torch_relunmd.packing.selection import largest
+from torch_relunmd.packing.top_k import largest
 
 
 def stored_bytes(module):

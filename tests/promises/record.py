@@ -1,5 +1,6 @@
-"""Write what later releases must keep: python record.py signatures, or python record.py FOLDER."""
+"""Write what later releases must keep: python record.py signatures, FOLDER or PICKLES.pt."""
 
+import copy
 import inspect
 import shutil
 import sys
@@ -12,7 +13,7 @@ from callbacks import fits
 
 import torch_relunmd as nmd
 from torch_relunmd.cli.arguments import parser
-from torch_relunmd.optim.names import SOLVERS
+from torch_relunmd.optim.registry import SOLVERS
 
 HERE = Path(__file__).parent
 
@@ -92,8 +93,49 @@ def write_files(folder):
     torch.save(wanted, folder / "wanted.pt")
 
 
+def write_pickles(path):
+    """Whole objects, as ``torch.save(module)`` keeps them."""
+    X, x = dense.planted_symmetric(8, 3)[0], dense.gaussian(3, 4, 6, 6).float()
+    torch.manual_seed(0)
+    net = torch.nn.Sequential(
+        torch.nn.Conv2d(4, 16, 3), torch.nn.Flatten(), torch.nn.Linear(256, 8)
+    )
+    report = nmd.nn.compress(net, 0.3, calibration=[x])
+    block = torch.nn.TransformerEncoderLayer(8, 2, 8, batch_first=True).eval()
+    with nmd.nn.AttentionRecorder(block, nbytes=256) as recorder:
+        block(torch.randn(1, 12, 8))
+    model, solver = solver_for("lbfgs", X)
+    for _ in range(20):
+        solver.step()
+    W, H = dense.planted(20, 20, 2)[1:]
+    called = {
+        "general": (nmd.decompose(X, 2, offset="learn", max_iter=9).model, ()),
+        "symmetric": (nmd.decompose(X, 2, symmetric=True, max_iter=9).model, ()),
+        "signed": (nmd.SignedNMD.from_factors(W, H, offset=-0.5), ()),
+        "packed": (nmd.pack((W @ H).relu().tril() * 1e9 + 1e10 * torch.eye(20), 240), ()),
+        "stack": (nmd.pack(torch.stack([W @ H, torch.eye(20)]), 500), ()),
+        "network": (net, (x,)),
+        "linear": (nmd.nn.NMDLinear(6, 5, 2), (x,)),
+        "convolution": (nmd.nn.NMDConv2d(4, 5, 3, 2), (x,)),
+        "embedding": (nmd.nn.NMDEmbedding(9, 5, 2, padding_idx=1), (torch.arange(9),)),
+    }
+    kept = {
+        "modules": {name: (m, args, m(*args).detach()) for name, (m, args) in called.items()},
+        "report": report,
+        "recorder": (recorder, recorder.get(0, 0)),
+        "fit": nmd.decompose(X, 2, max_iter=3),
+        "comparison": nmd.tasks.compress(X, 2, max_iter=3),
+        "callback": nmd.callbacks.NMDCompression(0.25, epoch=1),
+        "solver": copy.deepcopy((model, solver)),
+    }
+    solver.step()
+    torch.save(kept | {"stepped": model().detach()}, path)
+
+
 if __name__ == "__main__":
     if sys.argv[1] == "signatures":
         (HERE / "signatures.txt").write_text("\n".join(signatures()) + "\n")
+    elif sys.argv[1].endswith(".pt"):
+        write_pickles(Path(sys.argv[1]))
     else:
         write_files(Path(sys.argv[1]))

@@ -13,8 +13,8 @@ import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.plugins import CheckpointIO
 
-from ..nn.base import NMDLayer
-from ..nn.files import CHECKPOINT_FORMAT, CHECKPOINT_KEY, matrices_in, packed_state
+from ..nn.layers.base import NMDLayer
+from ..nn.serialization import CHECKPOINT_FORMAT, CHECKPOINT_KEY, matrices_in, packed_state
 from . import trainer as running
 
 

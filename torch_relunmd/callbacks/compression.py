@@ -13,8 +13,8 @@ from torch import nn
 from .. import checks
 from ..nn import Report
 from ..nn.calibration import Forward, call_on_batch
-from ..nn.choosing import Selection, choose_layers, read_selection
-from ..nn.compression import Options, plan
+from ..nn.compression.api import Options, plan
+from ..nn.selectors import Selection, choose_layers, read_selection
 from . import trainer as running
 from .checkpoints import PackedCheckpoints
 

@@ -8,8 +8,8 @@ from typing import Any
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 from .. import checks
-from ..nn.choosing import Selection
-from ..nn.recording import Recordings
+from ..nn.attention.recorder import Recordings
+from ..nn.selectors import Selection
 
 _STAGES = "train", "validate", "test", "predict"
 

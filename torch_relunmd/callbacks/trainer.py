@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import LBFGS, Optimizer
 
-from ..nn.choosing import replace_layers
-from ..nn.compression import holding
-from ..nn.files import rebuilt_matrices
+from ..nn.compression.api import holding
+from ..nn.selectors import replace_layers
+from ..nn.serialization import rebuilt_matrices
 
 _AVERAGING = {"StochasticWeightAveraging", "WeightAveraging"}
 

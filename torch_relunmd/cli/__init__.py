@@ -29,7 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Returns 0; 1 after a mistake in the input, 2 in the arguments; 130 after Ctrl-C."""
     options = parser().parse_args(arguments)
     try:
-        from . import commands  # only now, so that --help need not wait for torch
+        from . import commands
 
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)

@@ -17,7 +17,7 @@ from ..io.writing import write_matrix
 from ..models import FactorModel, PackedMatrix, PackedStack
 from ..models.packed import state_bytes
 from ..target import Target, without_nan
-from ..tasks.compression import compared, usual_rank
+from ..tasks.comparison import compared, usual_rank
 
 _READING = "key", "delimiter", "decimal", "header", "row_labels", "missing", "max_bytes"
 _FITTING = (

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from .. import checks
-from ..kernels import Factors, exact_arithmetic
+from ..kernels import Factors
+from ..linalg import exact_arithmetic
 from ..models.base import Offset
 from ..target import Matrix, Target, as_target
 from .loop import run

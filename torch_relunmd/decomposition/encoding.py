@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..kernels import exact_arithmetic
+from ..linalg import exact_arithmetic
 from ..models import FactorModel, ReLUNMD, SignedNMD
 from ..optim import ScaledLBFGS
 from ..target import Matrix, Target, as_target

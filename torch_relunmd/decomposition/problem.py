@@ -13,8 +13,8 @@ from ..models import FactorModel, ReLUNMD, SignedNMD, SymmetricReLUNMD
 from ..models.base import Offset, read_offset, seeded_generator
 from ..models.signed import check_threshold
 from ..optim import Solver
-from ..optim.names import solver_named
-from ..optim.starts import Starts
+from ..optim.registry import solver_named
+from ..optim.starts.named import Starts
 from ..target import Target
 
 Init: TypeAlias = str | FactorModel | Sequence[Tensor] | Tensor

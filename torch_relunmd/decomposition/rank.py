@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from .. import checks
 from ..kernels import Factors
-from ..optim.algebra import balanced
+from ..optim.updates.algebra import balanced
 from .problem import Problem
 from .result import Fit
 from .stopping import Limits

@@ -6,13 +6,13 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
-from ..target import CompressedRows, Mask
+from ..target import Mask, SparseRows
 
 
 class Entries(NamedTuple):
     """What a back end sweeps."""
 
-    nonzeros: CompressedRows
+    nonzeros: SparseRows
     mask: Mask | None
     upper: bool = False  # whether only the entries above the diagonal count
 

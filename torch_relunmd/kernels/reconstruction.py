@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from .context import exact_arithmetic
-from .tiling import Tiling
+from ..linalg import exact_arithmetic
+from .tiled.tiling import Tiling
 
 
 def relu_product(W: Tensor, H: Tensor, offset: Tensor, V: Tensor) -> Tensor:

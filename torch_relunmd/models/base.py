@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Literal, TypeAlias
 import torch
 from torch import Tensor, nn
 
-from .. import checks, kernels
+from .. import checks, kernels, linalg
 from ..target import WORKING_DTYPES, Matrix, Target, as_target
 from .loss import latent_loss
 
@@ -115,7 +115,7 @@ class FactorModel(nn.Module):
     def error(self, X: Matrix | Target, *, mask: Matrix | None = None) -> float:
         """‖X - model()‖ / ‖X‖ on the known entries of X (m, n); absolute if X is all zero."""
         target = self._target(X, mask)
-        with kernels.exact_arithmetic(target.device):
+        with linalg.exact_arithmetic(target.device):
             return target.relative_error(self._true_loss(target))
 
     def latent_loss(
@@ -157,7 +157,7 @@ class FactorModel(nn.Module):
 
     def _target(self, X: Matrix | Target, mask: Matrix | None) -> Target:
         W = self._factors()[0]
-        with kernels.exact_arithmetic(W.device):
+        with linalg.exact_arithmetic(W.device):
             dtype = W.dtype if W.dtype in WORKING_DTYPES else torch.float32
             target = as_target(X, mask, dtype, W.device, signed=self._signed)
         if target.shape != self.shape:
@@ -176,7 +176,7 @@ class FactorModel(nn.Module):
 
     def _product(self, W_rows: Tensor) -> Tensor:
         H = self._factors()[1]
-        kernels.check_dense_fits(W_rows.numel() // self.rank, H.shape[1], H, _WITHOUT_DENSE)
+        linalg.check_dense_fits(W_rows.numel() // self.rank, H.shape[1], H, _WITHOUT_DENSE)
         return W_rows @ H
 
     def _times(self, V: Tensor) -> Tensor:

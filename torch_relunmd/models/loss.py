@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from ..kernels import Factors, ResidualPass, exact_arithmetic
+from ..kernels import Factors, ResidualPass
+from ..linalg import exact_arithmetic
 from ..target import Target
 
 

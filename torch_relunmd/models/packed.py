@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .. import kernels
+from .. import linalg
 from .general import ReLUNMD
-from .places import coded_bytes, decode_places, encode_places
 from .signed import SignedNMD
+from .storage.indices import coded_bytes, decode_places, encode_places
 
 # The order is part of the saved format.
 FORMS = ("sparse", "low rank", "relu", "signed")
@@ -143,7 +143,7 @@ class PackedMatrix(nn.Module):
         """The matrix, as a dense (m, n) tensor."""
         if not torch.compiler.is_compiling():
             way_out = "Take a few rows at a time with packed.rows(index)."
-            kernels.check_dense_fits(*self.shape, self._zeros(0), way_out)
+            linalg.check_dense_fits(*self.shape, self._zeros(0), way_out)
         matrix = self._factor_rows(None)
         if self.values is not None:
             values = self._stored(self.values).to(matrix.dtype)
@@ -187,7 +187,7 @@ class PackedMatrix(nn.Module):
             index = torch.arange(m, device=W.device)
         causal_rows = index if self._causal else None
         # An entry can be a small difference of large terms.
-        with kernels.without_autocast(W.device):
+        with linalg.without_autocast(W.device):
             product = W @ self._stored(self.H)
         return factor_rows(self.form, product, offset, causal_rows)
 

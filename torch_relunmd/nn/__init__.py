@@ -1,10 +1,10 @@
 """Layers whose weight is a packed matrix, and putting them into networks."""
 
-from .compression import compress
-from .files import load_compressed, save_compressed
-from .layers import NMDConv2d, NMDEmbedding, NMDLinear
-from .recording import AttentionRecorder
-from .report import Report
+from .attention.recorder import AttentionRecorder
+from .compression.api import compress
+from .compression.report import Report
+from .layers.kinds import NMDConv2d, NMDEmbedding, NMDLinear
+from .serialization import load_compressed, save_compressed
 
 __all__ = [
     "AttentionRecorder",

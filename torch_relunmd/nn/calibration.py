@@ -11,9 +11,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ..kernels import without_autocast
-from .choosing import stand_in
-from .layers import NMDConv2d, NMDLinear, padded_input
+from ..linalg import without_autocast
+from .layers.kinds import NMDConv2d, NMDLinear, padded_input
+from .selectors import stand_in
 
 Forward: TypeAlias = Callable[[Any, Any], object]
 

@@ -7,7 +7,7 @@ from .bcd import BCD
 from .coordinate_descent import CoordinateDescent
 from .ebcd import EBCD
 from .em import EM
-from .lbfgs import ScaledLBFGS
+from .lbfgs.solver import ScaledLBFGS
 from .naive import Naive
 from .three_block import ThreeBlock
 from .tikhonov import Tikhonov

@@ -10,9 +10,9 @@ from .. import checks
 from ..kernels import Factors
 from ..models import SymmetricReLUNMD
 from ..target import Matrix, Target
-from .algebra import squared_norm
 from .base import Point, Solver
-from .latent import Latent
+from .updates.algebra import squared_norm
+from .updates.latent import Latent
 
 _SHRINK = 0.9
 _MARGIN = 0.99  # the proof needs c strictly below 1 / (1 + η)

@@ -7,8 +7,8 @@ from ..kernels import Factors
 from ..models import ReLUNMD
 from ..target import Matrix, Target
 from .base import Point
-from .momentum import Momentum, momentum_in
 from .naive import Naive
+from .updates.momentum import Momentum, momentum_in
 
 _GROWTH, _CAP_GROWTH, _CUT = 1.1, 1.05, 0.4
 

@@ -15,10 +15,11 @@ from torch.optim import Optimizer
 
 from .. import checks
 from ..io.checkpoints import read_checkpoint, write_checkpoint
-from ..kernels import Factors, Residual, exact_arithmetic
+from ..kernels import Factors, Residual
+from ..linalg import exact_arithmetic
 from ..models import FactorModel, ReLUNMD, SymmetricReLUNMD
 from ..target import WORKING_DTYPES, Matrix, Shards, Target
-from .algebra import squared_norm
+from .updates.algebra import squared_norm
 
 _STATE_FORMAT = 1
 

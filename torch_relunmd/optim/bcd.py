@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from ..kernels import Factors
-from .algebra import entry_sum
 from .base import Point, Solver
-from .latent import Latent, alternate
+from .updates.algebra import entry_sum
+from .updates.latent import Latent, alternate
 
 
 class BCD(Solver):

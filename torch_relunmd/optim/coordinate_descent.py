@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..kernels import UNKNOWN, Factors, row_blocks
-from ..target import CompressedRows, Mask
+from ..target import Mask, SparseRows
 from .base import Point, Solver
 
 
@@ -34,7 +34,7 @@ class CoordinateDescent(Solver):
         return trial if trial.true_objective <= point.true_objective else point
 
 
-def _sweep_rows(nonzeros: CompressedRows, mask: Mask | None, at: Factors, l2: float) -> Tensor:
+def _sweep_rows(nonzeros: SparseRows, mask: Mask | None, at: Factors, l2: float) -> Tensor:
     """W after each of its columns in turn has been set to its best."""
     W = at.W.clone()
     for rows, x in row_blocks(nonzeros, mask):

@@ -6,10 +6,10 @@ from .. import checks
 from ..kernels import Factors
 from ..models import ReLUNMD
 from ..target import Matrix, Target
-from .algebra import tall_qr
 from .base import Point
 from .bcd import BCD
-from .latent import Latent, alternate
+from .updates.algebra import tall_qr
+from .updates.latent import Latent, alternate
 
 
 class EBCD(BCD):

@@ -12,8 +12,8 @@ from ..kernels import SMALL_MATRIX, UNKNOWN, Factors, Residual, row_blocks
 from ..models import ReLUNMD
 from ..target import Matrix, Target
 from .base import Point
-from .latent import Latent
 from .naive import Naive
+from .updates.latent import Latent
 
 # Any r rows can be fitted exactly. Without a floor their variances vanish, and they pin H down.
 _LEAST_SHARE = 0.1

@@ -10,7 +10,7 @@ from ..models import ReLUNMD
 from ..models.base import gaussian, seeded_generator
 from ..target import Matrix, Target
 from .base import Point, Solver
-from .latent import SPARE_VECTORS, Implicit, Latent, alternate, subspace_iteration
+from .updates.latent import SPARE_VECTORS, Implicit, Latent, alternate, subspace_iteration
 
 
 class Naive(Solver):

@@ -7,8 +7,8 @@ from ..kernels import Factors
 from ..models import ReLUNMD
 from ..target import Matrix, Target
 from .base import Point, Solver
-from .latent import alternate
-from .momentum import Momentum, momentum_in
+from .updates.latent import alternate
+from .updates.momentum import Momentum, momentum_in
 
 
 class ThreeBlock(Solver):

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from .. import checks
-from ..kernels import exact_arithmetic
+from ..linalg import exact_arithmetic
 from ..models import PackedMatrix, PackedStack
 from ..models.packed import Parts, packed_bytes
 from ..target import Matrix, Target
+from .budget import estimated_loss, loss_curve, shared_out
 from .search import best_mix
-from .sharing import estimated_loss, loss_curve, shared_out
 from .source import Source
 
 _LEAST_SHARE = 0.1

@@ -16,11 +16,11 @@ from torch import Tensor
 from ..kernels import Factors
 from ..models.base import gaussian, seeded_generator
 from ..models.packed import Parts, factor_rows
-from ..optim.algebra import balanced, inverse_gram
-from .rivals import svd_rank, top_k_count
+from ..optim.updates.algebra import balanced, inverse_gram
+from .baselines import svd_rank, top_k_count
 from .search import Scored, lowest, nmd_mix, ranks_at
-from .selection import largest, rising_squares
 from .source import Source
+from .top_k import largest, rising_squares
 
 # Few samples leave some inputs or directions unseen; these keep them from counting for nothing.
 _LEAST_VARIANCE, _LEAST_DAMPING, _DAMPING_PER_SAMPLE_SHORT = 1e-2, 0.01, 0.1

@@ -13,8 +13,8 @@ from ..decomposition.result import uninterrupted
 from ..kernels import Factors
 from ..models import ReLUNMD, SignedNMD
 from ..models.packed import Parts
-from ..optim.latent import subspace_iteration
-from ..target import CompressedRows, Mask
+from ..optim.updates.latent import subspace_iteration
+from ..target import Mask, SparseRows
 from .source import Source
 
 Scored: TypeAlias = tuple[Parts, float]  # with its squared error
@@ -145,7 +145,7 @@ class _NMDFitter:
         return self._source.most_entries(self.form, rank, self._nbytes)
 
 
-def _strictly_upper(lower: CompressedRows) -> CompressedRows:
+def _strictly_upper(lower: SparseRows) -> SparseRows:
     """The transpose behind an empty column, so that the diagonal too lies above the new one."""
     (n, m), row_starts, columns, values = lower.transposed()
-    return CompressedRows((n, m + 1), row_starts, columns + 1, values)
+    return SparseRows((n, m + 1), row_starts, columns + 1, values)

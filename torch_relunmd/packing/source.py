@@ -13,10 +13,10 @@ from torch import Tensor
 from ..kernels import SMALL_MATRIX, Factors, row_blocks
 from ..models.base import gaussian, seeded_generator
 from ..models.packed import Parts, factor_rows, packed_bytes
-from ..optim.algebra import balanced
-from ..optim.latent import SPARE_VECTORS, Dense, Operator, Sparse, subspace_iteration
-from ..target import CompressedRows, Target
-from .selection import largest, rising_squares
+from ..optim.updates.algebra import balanced
+from ..optim.updates.latent import SPARE_VECTORS, Dense, Operator, Sparse, subspace_iteration
+from ..target import SparseRows, Target
+from .top_k import largest, rising_squares
 
 _SUBSPACE_ITERATIONS = 6
 
@@ -89,11 +89,9 @@ class Source:
         flat = self.dense.flatten().index_add(0, parts.places, parts.values, alpha=-1)
         return Dense(flat.view(self.shape))
 
-    def as_rows(self, parts: Parts) -> CompressedRows:
+    def as_rows(self, parts: Parts) -> SparseRows:
         n = self.shape[1]
-        return CompressedRows.from_sorted(
-            self.shape, parts.places // n, parts.places % n, parts.values
-        )
+        return SparseRows.from_sorted(self.shape, parts.places // n, parts.places % n, parts.values)
 
     def largest_entries(self, count: int) -> tuple[Parts, float]:
         """The sparse form with at most ``count`` entries, and its squared error."""

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .compressed import CompressedRows
+from .sparse_rows import SparseRows
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
@@ -71,7 +71,7 @@ def rounding_unit(matrix: Matrix) -> float:
     return float(np.finfo(matrix.dtype).eps) if matrix.dtype.kind == "f" else 0.0
 
 
-def nonzeros(matrix: Matrix, dtype: torch.dtype) -> CompressedRows:
+def nonzeros(matrix: Matrix, dtype: torch.dtype) -> SparseRows:
     """The nonzero entries, NaN included. They may share memory with a sparse tensor.
 
     Values come as ``dtype``, or as float64 if they were, since those may overflow until scaled.
@@ -95,7 +95,7 @@ def _as_float(values: Tensor | NDArray[Any], dtype: torch.dtype) -> Tensor:
     return torch.from_numpy(np.array(values, dtype=np.float64 if wide else np.float32, order="C"))
 
 
-def _from_dense(matrix: Any, shape: tuple[int, int], dtype: torch.dtype) -> CompressedRows:
+def _from_dense(matrix: Any, shape: tuple[int, int], dtype: torch.dtype) -> SparseRows:
     height = max(1, _BLOCK_ENTRIES // shape[1])
     counts, columns, values = [], [], []
     for first in range(0, shape[0], height):
@@ -105,7 +105,7 @@ def _from_dense(matrix: Any, shape: tuple[int, int], dtype: torch.dtype) -> Comp
         columns.append(column.int())
         values.append(block[row, column])
     row_starts = torch.nn.functional.pad(torch.cat(counts).cumsum(0), (1, 0))
-    return CompressedRows(shape, row_starts, torch.cat(columns), torch.cat(values))
+    return SparseRows(shape, row_starts, torch.cat(columns), torch.cat(values))
 
 
 def _check_bounds(index: Tensor | NDArray[Any], size: int) -> None:
@@ -113,9 +113,7 @@ def _check_bounds(index: Tensor | NDArray[Any], size: int) -> None:
         raise ValueError("The sparse matrix is corrupt: an index lies outside it. Build it again.")
 
 
-def _from_sparse_tensor(
-    matrix: Tensor, shape: tuple[int, int], dtype: torch.dtype
-) -> CompressedRows:
+def _from_sparse_tensor(matrix: Tensor, shape: tuple[int, int], dtype: torch.dtype) -> SparseRows:
     coo = matrix.to_sparse_coo()
     # Rebuilt, because conversion marks the result as coalesced whatever a CSR tensor held.
     index, values = coo._indices(), coo._values()
@@ -130,10 +128,10 @@ def _from_sparse_tensor(
         index, values, shape, device=values.device, check_invariants=False
     ).coalesce()
     rows, columns = coo.indices()
-    return CompressedRows.from_sorted(shape, rows, columns, _as_float(coo.values(), dtype))
+    return SparseRows.from_sorted(shape, rows, columns, _as_float(coo.values(), dtype))
 
 
-def _from_scipy(matrix: Any, shape: tuple[int, int], dtype: torch.dtype) -> CompressedRows:
+def _from_scipy(matrix: Any, shape: tuple[int, int], dtype: torch.dtype) -> SparseRows:
     csr = matrix.tocsr()
     # A new wrapper, because SciPy caches the answer to the next question.
     csr = type(csr)((csr.data, csr.indices, csr.indptr), shape=shape)
@@ -142,7 +140,7 @@ def _from_scipy(matrix: Any, shape: tuple[int, int], dtype: torch.dtype) -> Comp
     if not csr.has_canonical_format:
         csr = csr.copy()
         csr.sum_duplicates()
-    return CompressedRows(
+    return SparseRows(
         shape,
         torch.from_numpy(csr.indptr.astype(np.int64)),
         torch.from_numpy(csr.indices.astype(np.int32)),

@@ -8,15 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .compressed import CompressedRows
 from .convert import Matrix, checked_shape, is_dense, nonzeros
+from .sparse_rows import SparseRows
 
 
 class Mask(NamedTuple):
-    listed: CompressedRows
+    listed: SparseRows
     lists_known: bool
 
-    def knows(self, entries: CompressedRows) -> Tensor:
+    def knows(self, entries: SparseRows) -> Tensor:
         """For each of ``entries``, whether it is known."""
         return entries.shared_with(self.listed) == self.lists_known
 

@@ -8,8 +8,8 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from .compressed import CompressedRows
 from .convert import Matrix
+from .sparse_rows import SparseRows
 from .target import Target
 
 Points: TypeAlias = Matrix
@@ -21,7 +21,7 @@ _SPARSE_BELOW = 0.05
 class Rows:
     """Checked points, in units of ``scale``; dense unless that would waste memory."""
 
-    def __init__(self, entries: CompressedRows, scale: float) -> None:
+    def __init__(self, entries: SparseRows, scale: float) -> None:
         self.entries, self.scale = entries, scale
         self.shape, self.device = entries.shape, entries.values.device
         sparse = len(entries.values) < _SPARSE_BELOW * self.shape[0] * self.shape[1]

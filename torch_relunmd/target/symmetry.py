@@ -7,22 +7,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .compressed import CompressedRows
 from .mask import Mask
+from .sparse_rows import SparseRows
 
 # Of the largest entry: what a float32 product such as A @ A.T can leave behind.
 _ROUNDING_NOISE = 1e-5
 
 
 class SymmetricParts(NamedTuple):
-    upper: CompressedRows
+    upper: SparseRows
     upper_mask: Mask | None
     diagonal: Tensor
     diagonal_known: Tensor
 
 
 def split_symmetric(
-    nonzeros: CompressedRows, mask: Mask | None, scale: float, input_eps: float
+    nonzeros: SparseRows, mask: Mask | None, scale: float, input_eps: float
 ) -> SymmetricParts:
     """Split the mean of X and Xᵀ. ``input_eps`` is the precision in which X was given."""
     m, n = nonzeros.shape
@@ -50,7 +50,7 @@ def split_symmetric(
     return SymmetricParts(upper, mask, diagonal, known)
 
 
-def _fold(entries: CompressedRows) -> tuple[CompressedRows, Tensor, Tensor]:
+def _fold(entries: SparseRows) -> tuple[SparseRows, Tensor, Tensor]:
     """Above the diagonal, (A + Aᵀ)/2 and |A - Aᵀ|; and the diagonal."""
     n = entries.shape[0]
     rows, columns, values = entries.rows(), entries.columns.long(), entries.values
@@ -60,5 +60,5 @@ def _fold(entries: CompressedRows) -> tuple[CompressedRows, Tensor, Tensor]:
     folded = torch.minimum(rows, columns) * n + torch.maximum(rows, columns)
     places, pair = folded.unique(return_inverse=True)
     sides = values.new_zeros(2, len(places)).index_put_(((rows > columns).long(), pair), values)
-    mean = CompressedRows.from_sorted(entries.shape, places // n, places % n, sides.mean(0))
+    mean = SparseRows.from_sorted(entries.shape, places // n, places % n, sides.mean(0))
     return mean, (sides[0] - sides[1]).abs(), diagonal

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from .compressed import CompressedRows
 from .convert import Matrix, checked_shape, nonzeros, rounding_unit
 from .mask import Mask, read_mask
 from .shards import Shards
+from .sparse_rows import SparseRows
 from .symmetry import SymmetricParts, split_symmetric
 
 if TYPE_CHECKING:
@@ -77,7 +77,7 @@ class Target:
         self._input_eps = rounding_unit(X)
 
     def with_entries(
-        self, entries: CompressedRows, mask: Mask, signed: bool, above_diagonal: bool
+        self, entries: SparseRows, mask: Mask, signed: bool, above_diagonal: bool
     ) -> Target:
         """A target of scale 1 with these known entries, unchecked.
 
@@ -155,7 +155,7 @@ def _check_alike(shards: Shards, columns: int, dtype: torch.dtype) -> None:
             raise ValueError(f"Every block of rows needs the same {what}, but they have {counts}.")
 
 
-def _checked_maximum(entries: CompressedRows, signed: bool) -> float:
+def _checked_maximum(entries: SparseRows, signed: bool) -> float:
     values = entries.values
     if len(values) == 0:
         return 0.0
@@ -184,7 +184,7 @@ def _scale(most: float, dtype: torch.dtype) -> float:
     return 4.0 ** (math.frexp(most)[1] // 2)
 
 
-def _refuse(entries: CompressedRows, wrong: Tensor, kind: str, advice: str) -> None:
+def _refuse(entries: SparseRows, wrong: Tensor, kind: str, advice: str) -> None:
     places = wrong.nonzero()
     if len(places):
         first = int(places[0])

@@ -1,8 +1,8 @@
 """Whole tasks, each in one call."""
 
 from .clustering import Clustering, cluster
+from .comparison import Compression, compress
 from .completion import Completion, complete_low_rank
-from .compression import Compression, compress
 from .distances import DistanceCompletion, complete_distances
 from .embedding import Embedding, embed
 from .graphs import similarity_graph

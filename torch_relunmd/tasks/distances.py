@@ -13,7 +13,7 @@ from torch import Tensor
 from .. import checks
 from ..decomposition import decompose
 from ..decomposition.result import uninterrupted
-from ..kernels import exact_arithmetic
+from ..linalg import exact_arithmetic
 from ..target import Matrix, Target
 from ..target.convert import checked_shape
 from .geometry import Sightings, classical_scaling, refined, squared_distances, uncertainty

@@ -11,9 +11,9 @@ from torch.nn.functional import normalize
 
 from .. import checks
 from ..decomposition import Fit, decompose
-from ..kernels import exact_arithmetic
+from ..linalg import exact_arithmetic
 from ..models.base import gaussian, seeded_generator
-from ..optim.latent import SPARE_VECTORS, Sparse, subspace_iteration
+from ..optim.updates.latent import SPARE_VECTORS, Sparse, subspace_iteration
 from ..target.points import Points, Rows, gram_blocks
 from .graphs import sparse_matrix
 

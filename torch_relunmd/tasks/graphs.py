@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import checks
-from ..kernels import exact_arithmetic
+from ..linalg import exact_arithmetic
 from ..target.points import Points, Rows, gram_blocks
 
 _WIDTH_FROM = 7  # the neighbour whose distance is a point's σ

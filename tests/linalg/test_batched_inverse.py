@@ -1,0 +1,20 @@
+import dense
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch.testing import assert_close
+
+from torch_relunmd.linalg import invert_each, multiply_each
+
+
+@given(
+    count=st.sampled_from([0, 1, 5, 17, 300]),
+    rank=st.integers(1, 40),
+    dtype=st.sampled_from([torch.float32, torch.float64]),
+)
+def test_inverting_and_multiplying_solves_each_system(variant, count, rank, dtype):
+    roots, rows = dense.gaussian(count, rank, rank), dense.gaussian(count, rank, seed=1)
+    blocks = roots @ roots.mT / rank + torch.eye(rank)
+    found = torch.empty(count, rank, dtype=dtype)
+    multiply_each(invert_each(blocks.to(dtype, copy=True)), rows.to(dtype), found)
+    assert_close(found, torch.linalg.solve(blocks, rows[..., None])[..., 0].to(dtype))

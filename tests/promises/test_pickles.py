@@ -1,0 +1,50 @@
+"""Objects that an earlier release pickled open whole, wherever their classes live now."""
+
+import pickle
+
+import pytest
+import torch
+from callbacks import fits
+from promises import record
+from torch.testing import assert_close
+
+import torch_relunmd as nmd
+
+
+@pytest.fixture
+def kept():
+    return torch.load(record.HERE / "format-1-pickles.pt", weights_only=False)
+
+
+def test_modules_give_their_outputs_and_pickle_again(kept):
+    assert len(kept["modules"]) == 9
+    for module, arguments, wanted in kept["modules"].values():
+        assert_close(module(*arguments), wanted)
+        assert_close(pickle.loads(pickle.dumps(module))(*arguments), wanted)
+
+
+@pytest.mark.parametrize("name", ["network", "linear", "convolution", "embedding"])
+def test_layers_train_on(kept, name):
+    module, arguments, before = kept["modules"][name]
+    module(*arguments).square().sum().backward()
+    torch.optim.Adam(module.parameters(), 1e-3).step()
+    assert module(*arguments).square().sum() < before.square().sum()
+
+
+def test_a_solver_goes_on_where_it_was(kept):
+    model, solver = kept["solver"]
+    solver.step()
+    assert_close(model(), kept["stepped"])
+
+
+def test_results_can_be_read(kept):
+    recorder, maps = kept["recorder"]
+    assert_close(recorder.get(0, 0), maps)
+    assert f"{kept['report'].bytes_after:,}" in str(kept["report"])
+    assert kept["fit"].n_iter == 3
+    assert kept["comparison"].reconstruction("SVD").shape == (8, 8)
+
+
+@pytest.mark.filterwarnings("ignore:::lightning", "ignore::FutureWarning")
+def test_a_callback_still_compresses(kept):
+    assert isinstance(fits.fit(kept["callback"], epochs=2)[0].body[0], nmd.nn.NMDLinear)

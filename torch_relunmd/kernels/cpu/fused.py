@@ -1,0 +1,76 @@
+"""The residual pass on the CPU, through the compiled kernel."""
+
+from __future__ import annotations
+
+import ctypes
+
+from torch import Tensor
+
+from ... import native
+from ...target import SparseRows
+from ..interface import Entries, Factors, Residual
+from .skipping import Skipping
+
+
+class FusedPass:
+    """Finds where E is nonzero while Θ is in cache, and multiplies only there."""
+
+    def __init__(self, entries: Entries, library: native.Library) -> None:
+        # These own the memory that the struct points to.
+        self._nonzeros, self._mask, upper = entries
+        self._library, self._skipping = library, Skipping(entries, library)
+        self._entries = native.Entries(_rows(self._nonzeros), upper=upper)
+        if self._mask is not None:
+            self._entries.listed = _rows(self._mask.listed)
+            self._entries.lists_known = self._mask.lists_known
+
+    def __call__(
+        self,
+        theta: Factors,
+        *,
+        right: Tensor | None = None,
+        left: Tensor | None = None,
+        total: bool = False,
+        leak: float = 1.0,
+        pattern: bool = False,
+    ) -> Residual:
+        W, H, offset = theta
+        (m, n), rank = self._nonzeros.shape, W.shape[1]
+        right_width = 0 if right is None else right.shape[1]
+        left_height = 0 if left is None else left.shape[0]
+        operands = W, H, right, left
+        self._check(operands, ((m, rank), (rank, n), (n, right_width), (left_height, m)))
+        E_right, left_E = W.new_empty(m, right_width), W.new_empty(n, left_height)
+        shortlist = self._skipping.shortlist(theta)
+        job = native.Pass(
+            *map(native.view, operands),
+            None if shortlist is None else ctypes.pointer(shortlist.struct()),
+            E_right.data_ptr(),
+            left_E.data_ptr(),
+            pattern,
+            offset,
+            leak,
+        )
+        self._library.call("nmd_residual_pass", W.dtype, self._entries, job)
+        return Residual(job.latent_loss, job.true_loss, job.total, E_right, left_E.T)
+
+    def _check(
+        self, operands: tuple[Tensor | None, ...], shapes: tuple[tuple[int, int], ...]
+    ) -> None:
+        # The kernel trusts its pointers, so a mismatch must stop here.
+        dtype = self._nonzeros.values.dtype
+        for operand, shape in zip(operands, shapes, strict=True):
+            if operand is None or (
+                operand.shape == shape and operand.dtype == dtype and operand.is_cpu
+            ):
+                continue
+            raise ValueError(
+                f"The target needs a {shape} {dtype} factor on the CPU, but got a "
+                f"{tuple(operand.shape)} {operand.dtype} one on {operand.device}."
+            )
+
+
+def _rows(entries: SparseRows) -> native.Rows:
+    return native.Rows(
+        entries.row_starts.data_ptr(), entries.columns.data_ptr(), entries.values.data_ptr()
+    )

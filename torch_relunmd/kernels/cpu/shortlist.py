@@ -1,0 +1,59 @@
+"""The entries where Θ may be above zero."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ... import native
+from ...target import SparseRows
+from ..interface import Factors
+
+
+class Shortlist(NamedTuple):
+    """Some columns of each row, and whole rows and columns. ``c/job.h`` has the details."""
+
+    starts: Tensor
+    stops: Tensor
+    columns: Tensor
+    whole_rows: Tensor | None = None  # bool
+    whole_columns: Tensor | None = None  # int32
+
+    @classmethod
+    def of(cls, entries: SparseRows) -> Shortlist:
+        return cls(entries.row_starts[:-1], entries.row_starts[1:], entries.columns)
+
+    @classmethod
+    def of_positive(
+        cls, theta: Factors, capacity: int, upper: bool, library: native.Library
+    ) -> Shortlist:
+        """The positive entries. Rows that find no room among ``capacity`` are listed whole.
+
+        The factors may be int8, where the library ``multiplies_bytes``.
+        """
+        (m, rank), n, in_bytes = theta.W.shape, theta.H.shape[1], theta.W.dtype == torch.int8
+        depth = 4 if in_bytes else 1
+        W = pad(theta.W, (0, -rank % depth, 0, -m % 6)).contiguous()
+        H = pad(theta.H.T, (0, -rank % depth, 0, -n % 64))
+        H = H.reshape(len(H) // 64, 64, -1, depth).transpose(1, 2).contiguous()
+        row_offsets = None
+        if in_bytes:
+            H = H ^ -128  # read without a sign, that is H + 128
+            row_offsets = math.ceil(theta.offset) - 128 * W.sum(1, dtype=torch.int32)
+        starts, stops = W.new_empty(2, m, dtype=torch.int64)
+        columns = W.new_empty(capacity, dtype=torch.int32)
+        found = cls(starts, stops, columns, W.new_empty(m, dtype=torch.bool))
+        operands = map(native.pointer, (W, H, row_offsets))
+        sizes = m, n, W.shape[1], capacity
+        job = native.Screen(*operands, found.struct(), *sizes, upper, theta.offset)
+        library.call("nmd_screen", W.dtype, job)
+        return found
+
+    def struct(self) -> native.Shortlist:
+        """Valid for as long as this lives."""
+        count = 0 if self.whole_columns is None else len(self.whole_columns)
+        return native.Shortlist(*map(native.pointer, self), count)

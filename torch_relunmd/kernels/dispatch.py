@@ -1,0 +1,45 @@
+"""Choose the back end of the residual pass."""
+
+from __future__ import annotations
+
+from weakref import WeakKeyDictionary
+
+from .. import native
+from ..linalg import keep_freed_memory
+from ..target import Target
+from .cpu.fused import FusedPass
+from .interface import Entries, ResidualPass
+from .sharded import ShardedPass
+from .symmetric import SymmetricPass
+from .tiled.residual import TiledPass
+from .tiled.signed import SignedPass
+
+# Kept beside the target, not in it, so that a target can be copied and pickled.
+_passes: WeakKeyDictionary[Target, dict[tuple[bool, bool], ResidualPass]] = WeakKeyDictionary()
+
+
+def residual_pass(
+    target: Target, *, symmetric: bool = False, diagonal: bool = True
+) -> ResidualPass:
+    """The fastest pass over ``target``.
+
+    A ``symmetric`` pass assumes that Θ is symmetric too. It counts the ``diagonal`` or not.
+    """
+    known = _passes.setdefault(target, {})
+    kind = symmetric, diagonal
+    if kind not in known:
+        keep_freed_memory()
+        if symmetric:
+            parts = target.symmetric_parts
+            upper = _back_end(Entries(parts.upper, parts.upper_mask, upper=True))
+            known[kind] = SymmetricPass(upper, parts.diagonal, parts.diagonal_known & diagonal)
+        else:
+            entries = Entries(target.nonzeros, target.mask, target.above_diagonal)
+            own = SignedPass(entries) if target.signed else _back_end(entries)
+            known[kind] = own if target.shards.count == 1 else ShardedPass(own, target.shards)
+    return known[kind]
+
+
+def _back_end(entries: Entries) -> ResidualPass:
+    library = native.library() if entries.nonzeros.values.is_cpu else None
+    return TiledPass(entries) if library is None else FusedPass(entries, library)

@@ -1,0 +1,89 @@
+"""The residual pass in plain torch, for any device."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..interface import Entries, Factors, Residual
+from .tiling import TiledEntries, Tiling
+
+
+class TiledPass:
+    """Forms Θ one tile at a time, turns the tile into E in place, and multiplies."""
+
+    _adds_offset = True
+
+    def __init__(self, entries: Entries) -> None:
+        nonzeros, mask, self._upper = entries
+        self._tiling = Tiling(nonzeros.shape, nonzeros.values.device)
+        self._nonzeros = TiledEntries(nonzeros, self._tiling)
+        self._listed = None if mask is None else TiledEntries(mask.listed, self._tiling)
+        self._lists_known = mask is not None and mask.lists_known
+
+    def __call__(
+        self,
+        theta: Factors,
+        *,
+        right: Tensor | None = None,
+        left: Tensor | None = None,
+        total: bool = False,
+        leak: float = 1.0,
+        pattern: bool = False,
+    ) -> Residual:
+        W, H, offset = theta
+        m, n = self._tiling.shape
+        E_right = W.new_zeros((0,) if right is None else (m, right.shape[1]))
+        left_E = W.new_zeros((0,) if left is None else (len(left), n))
+        buffer = W.new_empty(self._tiling.height * self._tiling.width)
+        tile_sums = []
+        for number, (rows, columns) in enumerate(self._tiling):
+            if self._upper and columns.stop <= rows.start:
+                continue
+            height, width = rows.stop - rows.start, columns.stop - columns.start
+            flat = buffer[: height * width]
+            tile = torch.mm(W[rows], H[:, columns], out=flat.view(height, width))
+            if offset and self._adds_offset:
+                flat += offset
+            if self._upper and columns.start < rows.stop:
+                tile.triu_(rows.start - columns.start + 1)
+            sums = self._to_residual(flat, number, offset, leak, total and not pattern)
+            if pattern:
+                sums.append(flat.ne_(0).sum())
+            tile_sums.append(torch.stack(sums))
+            if right is not None:
+                E_right[rows].addmm_(tile, right[columns])
+            if left is not None:
+                left_E[:, columns].addmm_(left[:, rows], tile)
+        # The one transfer to the host. Adding tiles up in float64 keeps huge sums accurate.
+        zeros, latent, true, *rest = torch.stack(tile_sums).cpu().double().sum(0).tolist()
+        return Residual(
+            zeros + latent, zeros + true, rest[0] if total else math.nan, E_right, left_E
+        )
+
+    def _to_residual(
+        self, flat: Tensor, number: int, offset: float, leak: float, total: bool
+    ) -> list[Tensor]:
+        """Overwrite Θ with E. Return the loss on zeros, both losses on the rest, and any total."""
+        places, x, theta = self._take_nonzeros(flat, number)
+        flat.relu_()
+        latent, true = theta - x, theta.relu().sub_(x)
+        sums = [flat.dot(flat), latent.dot(latent), true.dot(true)]
+        flat.scatter_(0, places, latent if leak == 1 else latent.where(theta > 0, latent * leak))
+        return [*sums, flat.sum()] if total else sums
+
+    def _take_nonzeros(self, flat: Tensor, number: int) -> tuple[Tensor, Tensor, Tensor]:
+        """X's nonzeros: their places, their values and the tile's. Only X's zeros stay in it."""
+        places, x = self._nonzeros[number]
+        theta = flat.index_select(0, places)
+        if self._listed is not None:
+            listed = self._listed[number][0]
+            if self._lists_known:
+                known = flat.index_select(0, listed)
+                flat.zero_().scatter_(0, listed, known)
+            else:
+                flat.scatter_(0, listed, 0.0)
+        flat.scatter_(0, places, 0.0)
+        return places, x, theta

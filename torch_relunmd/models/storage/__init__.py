@@ -1,0 +1,1 @@
+"""How a packed matrix codes its indices and its values."""

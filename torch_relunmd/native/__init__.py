@@ -1,0 +1,19 @@
+"""The C kernel: its sources, its loader and the structs that it takes."""
+
+from .loader import Library, library
+from .structs import Blocks, Entries, Pass, Product, Rows, Screen, Shortlist, Vectors, pointer, view
+
+__all__ = [
+    "Blocks",
+    "Entries",
+    "Library",
+    "Pass",
+    "Product",
+    "Rows",
+    "Screen",
+    "Shortlist",
+    "Vectors",
+    "library",
+    "pointer",
+    "view",
+]

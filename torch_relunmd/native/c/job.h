@@ -1,0 +1,89 @@
+/* What Python hands to the kernel. native/structs.py mirrors these structs field for field. */
+#ifndef NMD_JOB_H
+#define NMD_JOB_H
+
+#include <stdint.h>
+
+/* Raise this, here and in native/structs.py, whenever a struct or an exported function changes. */
+#define NMD_INTERFACE 2
+
+/* A strided matrix; data is NULL where the caller has none. Strides count elements. */
+typedef struct {
+    void *data;
+    int64_t rows, columns, row_stride, column_stride;
+} View;
+
+typedef struct {
+    const int64_t *row_starts;
+    const int32_t *columns;
+    const void *values;
+} Rows;
+
+/* GOMP_parallel of the OpenMP runtime that torch has loaded, so that both share one pool. */
+typedef void (*Parallel)(void (*body)(void *), void *data, unsigned threads, unsigned flags);
+
+typedef struct {
+    Parallel parallel; /* NULL: start threads of our own */
+    int64_t threads, instructions, is_double;
+} Machine;
+
+typedef struct {
+    Rows nonzeros, listed;
+    int64_t lists_known; /* whether `listed` holds the known entries or the unknown ones */
+    int64_t upper;       /* whether only entries above the diagonal count */
+} Entries;
+
+/* The entries where Θ may be above zero: some columns of each row, and whole rows and columns. */
+typedef struct {
+    int64_t *starts, *stops; /* each row's share of `columns`, which rise within it */
+    int32_t *columns;
+    uint8_t *whole_rows;          /* a flag for each row, or NULL */
+    const int32_t *whole_columns; /* rising */
+    int64_t whole_column_count;
+} Shortlist;
+
+/* Fill a shortlist. A row is flagged as whole if much of it is positive, or room runs out. */
+typedef struct {
+    const void *W;              /* contiguous, its rows padded to a multiple of six */
+    const void *H;              /* 64 columns at a time: rank × 64, or for bytes rank/4 × 64 × 4 */
+    const int32_t *row_offsets; /* NULL, unless the factors are bytes: then in place of `offset` */
+    Shortlist list;
+    int64_t rows, columns, rank;
+    int64_t capacity; /* of list.columns */
+    int64_t upper;    /* whether entries below the diagonal may be left out */
+    double offset;
+} Screen;
+
+typedef struct {
+    View W, H, right, left;
+    const Shortlist *shortlist; /* NULL: visit every entry */
+    void *E_right; /* m × right.columns, contiguous */
+    void *left_E;  /* its transpose: n × left.rows, contiguous */
+    int64_t pattern; /* whether to use 1 for every nonzero of E */
+    double offset, leak;
+    double latent_loss, true_loss, total; /* results */
+} Pass;
+
+/* A stack of small matrices. All three arrays are contiguous. */
+typedef struct {
+    void *blocks;        /* count × rank × rank */
+    void *rows, *result; /* count × rank; unused when inverting */
+    int64_t count, rank;
+} Blocks;
+
+/* Contiguous vectors of one length: `count` pairs to multiply, or `count` terms to add. */
+typedef struct {
+    const void *const *vectors;
+    double *numbers; /* the pairs' products, or the terms' weights */
+    int64_t count, length;
+    void *result; /* the sum of the terms */
+} Vectors;
+
+/* A B for a tall A and a small B; or, if `transposed`, Aᵀ B for two tall ones. */
+typedef struct {
+    View A, B;
+    void *result; /* contiguous */
+    int64_t transposed;
+} Product;
+
+#endif

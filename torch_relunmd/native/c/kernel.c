@@ -1,0 +1,211 @@
+/* The fused CPU kernel: plain C with GCC/Clang vector extensions, loaded through ctypes. It is
+ * compiled once for each instruction set, and the best one is chosen when it runs. */
+
+#include <stdlib.h>
+#include <string.h>
+#ifdef __x86_64__
+#include <immintrin.h>
+#endif
+
+#include "job.h"
+#include "memory.h"
+#include "threads.h"
+
+enum {
+    BAND = 6,           /* rows of a product held in registers */
+    TILE_ROWS = 48,     /* a multiple of BAND */
+    TILE_COLUMNS = 192, /* a multiple of BAND and of every vector width; a column fits a byte */
+    WORDS = TILE_COLUMNS / 64,
+    STRIP_BYTES = 1 << 19,
+    MOST_TILES = STRIP_BYTES / sizeof(float) / TILE_COLUMNS + 2, /* across a strip */
+    DENSE_PERCENT = 35, /* above this share of nonzeros, dense products are the faster */
+    SPARSE_PERCENT = 12, /* below this one, visiting the nonzeros beats sweeping all entries */
+    UNKNOWN = -1,
+    LISTED = 1, STORED = 2, /* marks of a mask's entries, and of X's */
+    DOTS = 4,               /* entries of Θ computed side by side on a shortlist */
+    ROW_LISTS = 3,          /* a row's entries, room to merge into, and those to merge */
+    NONZEROS_PER_VISIT = 32, /* on a shortlist, strips widen until a row has so many in each */
+    SCREEN_ROWS = 96,        /* so many share each reading of H; a multiple of BAND */
+    WHOLE_ROW_SHARE = 4,     /* a row with more than one in so many entries listed counts as whole */
+    PIECE = 2048,            /* of each long vector; a few such stay in the nearest cache */
+    WORK_PER_PART = 1 << 18, /* multiplications below which another thread does not pay */
+};
+
+/* One pass under way. */
+typedef struct {
+    const Entries *entries;
+    const Pass *pass;
+    int64_t parts, tile_height;
+    int64_t rank_width, right_width, left_width; /* padded to whole vectors */
+    int64_t strip, first, width;                 /* the widest strip; the present one's columns */
+    void *H, *right;                             /* their packed share of these operands */
+    int64_t *cursors, *listed_cursors, *shortlist_cursors; /* each row's next entry */
+    int64_t first_whole_column, row_room;                  /* on a shortlist */
+    char *scratch;
+} Sweep;
+
+/* Any other job under way. */
+typedef struct {
+    const void *job;
+    int64_t parts;
+    void *scratch;
+} Split;
+
+typedef struct {
+    int64_t first, end;
+} Range;
+
+static inline int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
+static inline int64_t most(int64_t a, int64_t b) { return a > b ? a : b; }
+static inline int64_t divide_up(int64_t a, int64_t b) { return (a + b - 1) / b; }
+static inline int64_t round_up(int64_t a, int64_t b) { return divide_up(a, b) * b; }
+
+/* One part's share of `length`, in whole units. */
+static inline Range share_of(int64_t length, int64_t part, int64_t parts, int64_t unit) {
+    const int64_t units = divide_up(length, unit);
+    return (Range){units * part / parts * unit, least(units * (part + 1) / parts * unit, length)};
+}
+
+/* The lowest `count` bits of a word, for any count. */
+static inline uint64_t bits_below(int64_t count) {
+    return count <= 0 ? 0 : count >= 64 ? ~(uint64_t)0 : ((uint64_t)1 << count) - 1;
+}
+
+/* How many of `count` rising columns are below `end`. */
+static inline int64_t count_below(const int32_t *columns, int64_t count, int64_t end) {
+    int64_t below = 0;
+    while (below + 8 <= count && columns[below + 7] < end) below += 8;
+    while (below < count && columns[below] < end) below++;
+    return below;
+}
+
+static inline int is_transpose(const View *a, const View *b) {
+    return a->data == b->data && a->rows == b->columns && a->columns == b->rows &&
+           a->row_stride == b->column_stride && a->column_stride == b->row_stride;
+}
+
+static int64_t parts_for(const Machine *machine, double work, int64_t pieces) {
+    int64_t parts = least(least(machine->threads, MOST_PARTS), pieces);
+    return work < (double)parts * WORK_PER_PART ? (int64_t)(work / WORK_PER_PART) + 1 : parts;
+}
+
+/* For each byte, the places of its set bits and how many they are. */
+static uint8_t bit_places[256][8], bit_counts[256];
+
+__attribute__((constructor)) static void list_bit_places(void) {
+    for (int byte = 0; byte < 256; byte++)
+        for (int bit = 0; bit < 8; bit++)
+            if (byte >> bit & 1) bit_places[byte][bit_counts[byte]++] = (uint8_t)bit;
+}
+
+/* Append first + the place of each set bit, without a branch. Always writes eight bytes. */
+static inline uint8_t *append_columns(uint8_t *list, unsigned byte, int64_t first) {
+    uint64_t places;
+    memcpy(&places, bit_places[byte], 8);
+    places += (uint64_t)first * 0x0101010101010101u;
+    memcpy(list, &places, 8);
+    return list + bit_counts[byte];
+}
+
+#define JOIN_NOW(name, set, real) name##_##set##_##real
+#define JOIN(name, set, real) JOIN_NOW(name, set, real)
+#define NAME(name) JOIN(name, SET, REAL)
+#define FUNCTION static TARGET
+#define INLINE static inline __attribute__((always_inline)) TARGET
+#define UNROLL _Pragma("GCC unroll 16")
+
+/* Cover `width` values in groups of up to WIDE vectors, each count known when compiling. */
+#define FOR_EACH_GROUP(j, width, STEP)                          \
+    for (int64_t j = 0; j < (width); j += WIDE * LANES) {       \
+        int64_t vectors = ((width) - j) / LANES;                \
+        if (vectors >= WIDE) { STEP(WIDE); }                    \
+        else if (WIDE > 3 && vectors == 3) { STEP(WIDE - 1); }  \
+        else if (vectors == 2) { STEP(2); }                     \
+        else { STEP(1); }                                       \
+    }
+
+#include "residual/screen.h"
+
+#define SET portable
+#define TARGET
+#define BYTES 16
+#ifdef __aarch64__
+#define WIDE 4
+#else
+#define WIDE 2
+#endif
+#include "variant.h"
+
+#ifdef __x86_64__
+#define SET avx2
+#define TARGET __attribute__((target("avx2,fma,bmi,bmi2,popcnt")))
+#define BYTES 32
+#define WIDE 2
+#include "variant.h"
+
+#define SET avx512
+#define TARGET __attribute__((target("avx512f,avx512dq,avx512vl,avx512bw,avx2,fma,bmi,bmi2,popcnt")))
+#define BYTES 64
+#define WIDE 4
+#include "variant.h"
+
+#define VARIANTS(name)                               \
+    {{name##_portable_float, name##_portable_double}, \
+     {name##_avx2_float, name##_avx2_double},        \
+     {name##_avx512_float, name##_avx512_double}}
+#else
+#define VARIANTS(name) {{name##_portable_float, name##_portable_double}}
+#endif
+
+int nmd_interface(void) { return NMD_INTERFACE; }
+
+/* The best instruction set of this CPU: 0 portable, 1 AVX2, 2 AVX-512. */
+int nmd_instructions(void) {
+#ifdef __x86_64__
+    if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma") ||
+        !__builtin_cpu_supports("bmi2"))
+        return 0;
+    return __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl") &&
+                   __builtin_cpu_supports("avx512bw")
+               ? 2
+               : 1;
+#else
+    return 0;
+#endif
+}
+
+/* Whether this CPU can screen factors of one byte each. */
+int nmd_multiplies_bytes(void) {
+#ifdef __x86_64__
+    return nmd_instructions() == 2 && __builtin_cpu_supports("avx512vnni");
+#else
+    return 0;
+#endif
+}
+
+/* These return 1 if memory ran out, else 0. */
+#define EXPORT(name, Job)                                                      \
+    int nmd_##name(const Machine *machine, Job *job) {                         \
+        static int (*const variants[][2])(const Machine *, Job *) = VARIANTS(name); \
+        return variants[machine->instructions][machine->is_double](machine, job); \
+    }
+
+EXPORT(invert_blocks, Blocks)
+EXPORT(apply_blocks, Blocks)
+EXPORT(dots, Vectors)
+EXPORT(combine, Vectors)
+EXPORT(tall_product, Product)
+
+int nmd_residual_pass(const Machine *machine, const Entries *entries, Pass *pass) {
+    static int (*const variants[][2])(const Machine *, const Entries *, Pass *) =
+        VARIANTS(residual_pass);
+    return variants[machine->instructions][machine->is_double](machine, entries, pass);
+}
+
+int nmd_screen(const Machine *machine, Screen *screen) {
+    static const Signs variants[][2] = VARIANTS(signs);
+#ifdef __x86_64__
+    if (screen->row_offsets) return screen_with(byte_signs, machine, screen);
+#endif
+    return screen_with(variants[machine->instructions][machine->is_double], machine, screen);
+}

@@ -1,0 +1,62 @@
+"""Load the compiled kernel."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import importlib.util
+import os
+import warnings
+from ctypes import Structure, c_void_p
+
+import torch
+
+from .structs import Machine
+
+_INTERFACE = 2
+
+
+class Library:
+    def __init__(self) -> None:
+        spec = importlib.util.find_spec(f"{__package__}._kernel")
+        if spec is None:
+            raise OSError("it was not compiled when the package was installed")
+        self.functions = ctypes.CDLL(spec.origin)
+        if self.functions.nmd_interface() != _INTERFACE:
+            raise OSError("it was compiled from another version of the package")
+        self.instructions: int = self.functions.nmd_instructions()
+        self.multiplies_bytes = bool(self.functions.nmd_multiplies_bytes())
+        self.parallel = _torch_thread_pool()
+
+    def call(self, name: str, dtype: torch.dtype, *arguments: Structure) -> None:
+        machine = Machine(
+            self.parallel, torch.get_num_threads(), self.instructions, dtype == torch.float64
+        )
+        if getattr(self.functions, name)(*map(ctypes.byref, (machine, *arguments))):
+            raise MemoryError("The CPU kernel ran out of memory; try a lower rank.")
+
+
+def _torch_thread_pool() -> int | None:
+    """The entry point of torch's OpenMP runtime. A second pool would fight its spinning threads."""
+    try:
+        return ctypes.cast(ctypes.CDLL(torch._C.__file__).GOMP_parallel, c_void_p).value
+    except (OSError, AttributeError):
+        return None
+
+
+@functools.cache
+def library() -> Library | None:
+    """The compiled kernel; None if it is switched off or, after one warning, cannot load."""
+    if os.environ.get("RELUNMD_KERNEL") == "torch":
+        return None
+    try:
+        return Library()
+    except (OSError, AttributeError) as cause:
+        warnings.warn(
+            f"torch_relunmd cannot load its CPU kernel ({cause}), so it uses plain torch, which is "
+            "several times slower. Reinstall the package with GCC or Clang present, or set "
+            "RELUNMD_KERNEL=torch to silence this.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return None

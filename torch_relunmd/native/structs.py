@@ -1,0 +1,88 @@
+"""The structs of ``c/job.h``, field for field."""
+
+from __future__ import annotations
+
+from ctypes import POINTER, Structure, c_double, c_int64, c_void_p
+
+from torch import Tensor
+
+
+class View(Structure):
+    _fields_ = (
+        ("data", c_void_p),
+        ("rows", c_int64),
+        ("columns", c_int64),
+        ("row_stride", c_int64),
+        ("column_stride", c_int64),
+    )
+
+
+class Rows(Structure):
+    _fields_ = (("row_starts", c_void_p), ("columns", c_void_p), ("values", c_void_p))
+
+
+class Machine(Structure):
+    _fields_ = (
+        ("parallel", c_void_p),
+        ("threads", c_int64),
+        ("instructions", c_int64),
+        ("is_double", c_int64),
+    )
+
+
+class Entries(Structure):
+    _fields_ = (("nonzeros", Rows), ("listed", Rows), ("lists_known", c_int64), ("upper", c_int64))
+
+
+class Shortlist(Structure):
+    _fields_ = (
+        *((name, c_void_p) for name in ("starts", "stops", "columns")),
+        *((name, c_void_p) for name in ("whole_rows", "whole_columns")),
+        ("whole_column_count", c_int64),
+    )
+
+
+class Screen(Structure):
+    _fields_ = (
+        *((name, c_void_p) for name in ("W", "H", "row_offsets")),
+        ("list", Shortlist),
+        *((name, c_int64) for name in ("rows", "columns", "rank", "capacity", "upper")),
+        ("offset", c_double),
+    )
+
+
+class Pass(Structure):
+    _fields_ = (
+        *((name, View) for name in ("W", "H", "right", "left")),
+        ("shortlist", POINTER(Shortlist)),
+        *((name, c_void_p) for name in ("E_right", "left_E")),
+        ("pattern", c_int64),
+        *((name, c_double) for name in ("offset", "leak", "latent_loss", "true_loss", "total")),
+    )
+
+
+class Blocks(Structure):
+    _fields_ = (
+        *((name, c_void_p) for name in ("blocks", "rows", "result")),
+        *((name, c_int64) for name in ("count", "rank")),
+    )
+
+
+class Vectors(Structure):
+    _fields_ = (
+        *((name, c_void_p) for name in ("vectors", "numbers")),
+        *((name, c_int64) for name in ("count", "length")),
+        ("result", c_void_p),
+    )
+
+
+class Product(Structure):
+    _fields_ = (("A", View), ("B", View), ("result", c_void_p), ("transposed", c_int64))
+
+
+def pointer(tensor: Tensor | None) -> int | None:
+    return None if tensor is None else tensor.data_ptr()
+
+
+def view(matrix: Tensor | None) -> View:
+    return View() if matrix is None else View(matrix.data_ptr(), *matrix.shape, *matrix.stride())

@@ -1,0 +1,88 @@
+"""Read the weight of a dense layer, and make the packed matrix that stands for one."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from ... import checks
+from ...decomposition import decompose
+from ...decomposition.result import uninterrupted
+from ...linalg import exact_arithmetic
+from ...models import PackedMatrix
+from ...models.packed import Parts
+from ...optim.updates.algebra import balanced
+from ...packing.source import Source
+from ...target import Target
+
+_FITTING_STEPS = 150
+# The first threshold, in standard deviations of WH. It zeroes about two entries in five.
+_THRESHOLD = 0.5
+
+
+def is_transposed_linear(layer: nn.Module) -> bool:
+    """Whether it is GPT-2's ``Conv1D``, told by name so that transformers need not be imported."""
+    kind = type(layer)
+    return kind.__name__ == "Conv1D" and kind.__module__.startswith("transformers.")
+
+
+def source_parameter(layer: nn.Module, name: str) -> Tensor | None:
+    """The parameter that trains, which pruning renames."""
+    found: Tensor | None = getattr(layer, f"{name}_orig", getattr(layer, name, None))
+    return found
+
+
+def present_value(layer: nn.Module, name: str) -> Tensor | None:
+    """A pruned layer refreshes its own attribute only in its next call."""
+    with torch.no_grad():
+        value, mask = source_parameter(layer, name), getattr(layer, f"{name}_mask", None)
+        return None if value is None else (value if mask is None else value * mask).detach()
+
+
+def weight_matrix(layer: nn.Module) -> Tensor:
+    """(outputs, inputs), or (embeddings, features)."""
+    weight = present_value(layer, "weight")
+    assert weight is not None
+    return weight.T if is_transposed_linear(layer) else weight.flatten(1)
+
+
+def fitted_matrix(weight: Tensor, rank: int) -> PackedMatrix:
+    """The NMD of that rank: the ReLU form if no entry is negative, else the signed one."""
+    rank = checks.rank_for((len(weight), weight.shape[1]), rank)
+    with exact_arithmetic(weight.device):
+        signed = bool((weight < 0).any())
+        target = Target(weight, signed=signed)
+        fit = decompose(target, rank, signed=signed, offset="learn", max_iter=_FITTING_STEPS)
+        theta, source = uninterrupted(fit).model._scaled(target), Source(target)
+        if signed and target.relative_error(source.low_rank_loss(rank)) < fit.error:
+            U, values, Vh = source.svd(rank)
+            theta = theta._replace(W=U[:, :rank] * values[:rank], H=Vh[:rank], offset=0.0)
+        W, H, offset = balanced(theta).rescaled(target.scale)
+        # Above 0 the signed offset has no gradient, and could never train.
+        form, offset = ("signed", min(offset, 0.0)) if signed else ("relu", offset)
+        return _trainable(form, W, H, offset, weight.dtype)
+
+
+def random_matrix(
+    shape: tuple[int, int],
+    rank: int,
+    deviation: float,
+    device: torch.device | str | None,
+    dtype: torch.dtype | None,
+) -> PackedMatrix:
+    """A signed matrix whose entries have that standard deviation, from the global generator."""
+    m, n = (checks.whole_number(side, "each size of a layer", 1) for side in shape)
+    rank = checks.rank_for((m, n), rank)
+    tail, density = math.erfc(_THRESHOLD / 2**0.5), math.exp(-(_THRESHOLD**2) / 2)
+    variance_left = (1 + _THRESHOLD**2) * tail - _THRESHOLD * density * (2 / math.pi) ** 0.5
+    spread = deviation / variance_left**0.5
+    size = (spread / rank**0.5) ** 0.5
+    W, H = (torch.randn(sides, device=device) * size for sides in ((m, rank), (rank, n)))
+    return _trainable("signed", W, H, -_THRESHOLD * spread, dtype or torch.get_default_dtype())
+
+
+def _trainable(form: str, W: Tensor, H: Tensor, offset: float, dtype: torch.dtype) -> PackedMatrix:
+    parts = Parts(form, W, H, offset, W.new_empty(0, dtype=torch.long), W.new_empty(0))
+    return PackedMatrix._from_parts(parts, dtype, half=False, trainable=True)

@@ -1,0 +1,135 @@
+"""Find layers in a network, tell which can be replaced, and replace them."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from fnmatch import fnmatchcase
+from typing import TypeAlias
+
+from torch import nn
+from torch.nn.utils.prune import BasePruningMethod
+
+from .layers.base import NMDLayer
+from .layers.kinds import NMDConv2d, NMDEmbedding, NMDLinear
+from .layers.weights import is_transposed_linear, source_parameter
+
+Selector: TypeAlias = str | type[nn.Module]
+Selection: TypeAlias = Selector | Iterable[Selector]
+
+_STAND_INS: dict[type[nn.Module], type[NMDLayer]] = {
+    nn.Linear: NMDLinear,
+    nn.Embedding: NMDEmbedding,
+    nn.Conv2d: NMDConv2d,
+}
+
+
+def stand_in(layer: nn.Module) -> type[NMDLayer] | None:
+    """The class that can take this layer's place."""
+    if is_transposed_linear(layer):
+        return NMDLinear
+    return next((new for old, new in _STAND_INS.items() if isinstance(layer, old | new)), None)
+
+
+def read_selection(selection: Selection, name: str) -> tuple[Selector, ...]:
+    selectors = (
+        tuple(selection)
+        if isinstance(selection, Iterable) and not isinstance(selection, str)
+        else (selection,)
+    )
+    for selector in selectors:
+        if not isinstance(selector, str | type):
+            raise TypeError(
+                f"{name} takes names, patterns such as '*.mlp.*' and module classes, not a "
+                f"{type(selector).__name__}."
+            )
+    return selectors
+
+
+def matching(
+    net: nn.Module,
+    selectors: Iterable[Selector],
+    eligible: Callable[[nn.Module], object],
+    inside: bool,
+) -> dict[str, nn.Module]:
+    """The eligible modules that a selector names; with ``inside``, also those within a named one.
+
+    A name may leave out leading parts. A selector that finds nothing is an error.
+    """
+    modules = dict(net.named_modules())
+    candidates = [name for name, module in modules.items() if eligible(module)]
+    chosen: set[str] = set()
+    for selector in selectors:
+        hits = {name for name, module in modules.items() if _matches(selector, name, module)}
+        own = {name for name in candidates if hits & (_lineage(name) if inside else {name})}
+        if not own:
+            listed = ", ".join(filter(None, candidates[:12])) or "none"
+            raise ValueError(
+                f"No layer matches {getattr(selector, '__name__', selector)!r}. Those that could "
+                f"be chosen: {listed}{', …' if len(candidates) > 12 else ''}."
+            )
+        chosen |= own
+    return {name: modules[name] for name in candidates if name in chosen}
+
+
+def choose_layers(
+    net: nn.Module, layers: Selection | None, exclude: Selection
+) -> dict[str, nn.Module]:
+    if not isinstance(net, nn.Module):
+        raise TypeError(f"net must be an nn.Module, not a {type(net).__name__}.")
+    if stand_in(net):
+        raise ValueError("A lone layer cannot be replaced in place; wrap it in nn.Sequential.")
+    selectors = ("*",) if layers is None else read_selection(layers, "layers")
+    chosen = matching(net, selectors, stand_in, inside=True)
+    excluded = matching(net, read_selection(exclude, "exclude"), stand_in, inside=True)
+    if chosen.keys() <= excluded.keys():
+        raise ValueError("No layer is left to compress; choose more, or exclude fewer.")
+    return {name: layer for name, layer in chosen.items() if name not in excluded}
+
+
+def obstacles(net: nn.Module, layers: Mapping[str, nn.Module]) -> dict[str, str]:
+    """For each layer that must stay as it is, the reason."""
+    owners = Counter(id(p) for module in net.modules() for p in module.parameters(recurse=False))
+    reasons = {name: _obstacle(layer, owners) for name, layer in layers.items()}
+    return {name: reason for name, reason in reasons.items() if reason}
+
+
+def replace_layers(net: nn.Module, new: Mapping[str, nn.Module]) -> None:
+    """Put each layer in the named one's place, and wherever else that one is used."""
+    successors = {id(net.get_submodule(name)): layer for name, layer in new.items()}
+    for name, module in list(net.named_modules(remove_duplicate=False)):
+        if id(module) in successors:
+            parent, _, own = name.rpartition(".")
+            setattr(net.get_submodule(parent), own, successors[id(module)])
+
+
+def _matches(selector: Selector, name: str, module: nn.Module) -> bool:
+    if isinstance(selector, str):
+        return fnmatchcase(name, selector) or fnmatchcase(name, f"*.{selector}")
+    if isinstance(module, NMDLinear) and module._transposed_kind is not None:
+        return selector in (module._transposed_kind, NMDLinear)
+    return isinstance(module, selector | _STAND_INS.get(selector, selector))
+
+
+def _lineage(name: str) -> set[str]:
+    parts = name.split(".")
+    return {".".join(parts[:length]) for length in range(len(parts) + 1)}
+
+
+def _obstacle(layer: nn.Module, owners: Counter[int]) -> str | None:
+    hooks = (*layer._forward_pre_hooks.values(), *layer._forward_hooks.values())
+    if any(not isinstance(hook, BasePruningMethod) for hook in hooks):
+        return "it has forward hooks, which a new layer would lose"
+    if isinstance(layer, NMDLayer):
+        return None
+    plain = next((old for old in _STAND_INS if isinstance(layer, old)), type(layer))
+    weight = source_parameter(layer, "weight")
+    if type(layer).forward is not plain.forward or "forward" in vars(layer):
+        return "it has a forward of its own"
+    if not isinstance(weight, nn.Parameter) or next(layer.children(), None) is not None:
+        return "its weight is parametrised"
+    if owners[id(weight)] > 1:
+        return "its weight is tied to another layer's"
+    if isinstance(layer, nn.Embedding) and (layer.max_norm is not None or layer.scale_grad_by_freq):
+        return "it uses max_norm or scale_grad_by_freq"
+    return None if weight.any() else "its weight is all zero, which would leave nothing to train"

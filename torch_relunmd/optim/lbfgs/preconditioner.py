@@ -1,0 +1,63 @@
+"""Inverse Hessian blocks for the rows of W and the columns of H."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ...kernels import Factors, ResidualPass
+from ...linalg import invert_each
+from ...target import Shards
+from ..updates.algebra import inverse_gram
+
+_DAMPING = 1e-4
+
+
+def shared_block(gram: Tensor, l2: float) -> Tensor:
+    """One (r, r) block for all rows: the inverse Hessian if no entry were clipped.
+
+    ``gram`` is HHᵀ for the rows of W, and WᵀW for the columns of H.
+    """
+    return inverse_gram(gram, l2 + _DAMPING * float(gram.trace()) / len(gram))
+
+
+def own_blocks(
+    sweep: ResidualPass,
+    shards: Shards,
+    theta: Factors,
+    for_W: bool,
+    H_columns: slice | None,
+    l2: float,
+    clipped_weight: float,
+) -> Tensor:
+    """A (k, r, r) stack: a block for each row of W if asked, then for each of ``H_columns``.
+
+    Row i's Hessian sums hⱼhⱼᵀ over the entries where E is not zero. The clipped ones get
+    ``clipped_weight``, since a step may bring them up.
+    """
+    rank, device = len(theta.H), theta.H.device
+    i, j = torch.triu_indices(rank, rank, device=device)
+    H_pairs = _pairs(theta.H.T, i, j) if for_W else None
+    W_pairs = None if H_columns is None else _pairs(theta.W, i, j)
+    active = sweep(theta, right=H_pairs, left=None if W_pairs is None else W_pairs.T, pattern=True)
+    sums = []
+    if H_pairs is not None:
+        sums.append(active.right.add_(H_pairs.sum(0), alpha=clipped_weight))
+    if W_pairs is not None:
+        every_row = shards.sum(W_pairs.sum(0))
+        sums.append(active.left.T[H_columns].add_(every_row, alpha=clipped_weight))
+    pair = torch.empty(rank, rank, dtype=torch.long, device=device)
+    pair[i, j] = pair[j, i] = torch.arange(len(i), device=device)
+    blocks = _columns(torch.cat(sums), pair.flatten()).view(-1, rank, rank)
+    diagonals = blocks.diagonal(dim1=1, dim2=2)
+    ridge = l2 + _DAMPING * diagonals.mean(1, keepdim=True)
+    diagonals += ridge.where(ridge > 0, 1.0)
+    return invert_each(blocks)
+
+
+def _pairs(rows: Tensor, i: Tensor, j: Tensor) -> Tensor:
+    return _columns(rows, i).mul_(_columns(rows, j))
+
+
+def _columns(matrix: Tensor, index: Tensor) -> Tensor:
+    return matrix.gather(1, index.expand(len(matrix), -1))

@@ -1,0 +1,1 @@
+"""The pieces of a step that several solvers share."""
