@@ -2,20 +2,41 @@
 
 from __future__ import annotations
 
+import multiprocessing
+import os
+import shutil
+import tempfile
+import uuid
+import weakref
 from contextlib import ExitStack
+from functools import wraps
+from multiprocessing.context import get_spawning_popen
+from pathlib import Path
 from typing import Any
 
-from lightning.pytorch import Callback, LightningModule, Trainer
+import torch
+from lightning.pytorch import LightningModule, Trainer
 
 from .. import checks
-from ..nn.attention.recorder import Recordings
+from ..nn.attention.networks import made_visible
+from ..nn.attention.recorder import Recordings, Records
+from ..nn.attention.watcher import Layers, Watcher, chosen_layers
 from ..nn.selectors import Selection
+from .frameworks import Callback
 
-_STAGES = "train", "validate", "test", "predict"
+_STAGES = {
+    "train": "training_step",
+    "validate": "validation_step",
+    "test": "test_step",
+    "predict": "predict_step",
+}
+_FILE = "records.pt"
 
 
 class AttentionRecorder(Recordings, Callback):
     """``nn.AttentionRecorder`` for the batches of a Trainer, in its first process.
+
+    Where the Trainer spawns or forks that process, the records come back when it ends.
 
     Args:
         every_n_steps: In training, a step is the Trainer's ``global_step``. Elsewhere it counts
@@ -39,11 +60,17 @@ class AttentionRecorder(Recordings, Callback):
         self._every = checks.whole_number(every_n_steps, "every_n_steps", 1)
         self._stage, self._batches, self._undo = stage, 0, ExitStack()
         self._last_step: int | None = None
+        self._folder, self._hands_back = _unused_folder(self), False
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._last_step = None
         if next(pl_module.children(), None) is not None:  # else configure_model has yet to run
-            self._find(pl_module)
+            chosen_layers(pl_module, self._selectors)
+        if trainer.strategy.launcher is None or multiprocessing.parent_process() is None:
+            self._read()
+        elif trainer.is_global_zero:
+            self._hands_back = True
+            self._take_in()
 
     def on_train_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any
@@ -66,17 +93,91 @@ class AttentionRecorder(Recordings, Callback):
         self._begin("predict", trainer, pl_module)
 
     def _begin(self, stage: str, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._undo.close()  # a batch that was skipped has no end
         if stage != self._stage or trainer.sanity_checking or not trainer.is_global_zero:
             return
         step = trainer.global_step if stage == "train" else self._batches
         self._batches += 1
         if step % self._every == 0 and step != self._last_step:
             self._last_step = step
+            # For the whole batch, since checkpointing runs layers again in the backward pass.
+            self._undo.enter_context(made_visible(pl_module))
+            self._watch_next_call(pl_module, _STAGES[stage], step)
+
+    def _watch_next_call(self, module: LightningModule, name: str, step: int) -> None:
+        """Only the step itself: neither the optimizer nor other callbacks meet our hooks."""
+        method, own = getattr(module, name), vars(module).get(name)
+
+        def restore() -> None:
+            vars(module).pop(name, None)
+            if own is not None:
+                vars(module)[name] = own
+
+        @wraps(method)
+        def watched(*args: Any, **kwargs: Any) -> Any:
+            restore()
+            watcher = Watcher(module, self._selectors, self._packed, keep)
+            with watcher.watching():
+                result = watcher.call(method, *args, **kwargs)
+            watcher.report(any_records=bool(self._records))
+            return result
+
+        def keep(_: object, layers: Layers) -> None:
             self._records.pop(step, None)
-            self._undo.enter_context(self._watching(pl_module, lambda: step))
+            self._store(step, layers)
+
+        self._undo.callback(restore)
+        vars(module)[name] = watched
 
     def _end(self, *_: Any, **__: Any) -> None:
         self._undo.close()
 
     on_train_batch_end = on_validation_batch_end = on_test_batch_end = _end
-    on_predict_batch_end = on_exception = teardown = _end
+    on_predict_batch_end = on_exception = _end
+
+    def teardown(self, *_: Any, **__: Any) -> None:
+        self._undo.close()
+        if self._hands_back:
+            # A folder that only its owner can write to, since what it holds will be unpickled.
+            self._folder.mkdir(mode=0o700, exist_ok=True)
+            torch.save((self._records, self._batches), self._folder / "partial")
+            (self._folder / "partial").replace(self._folder / _FILE)
+
+    def _read(self) -> Records:
+        if not self._hands_back and self._take_in():
+            shutil.rmtree(self._folder)
+            self._folder = _unused_folder(self)
+        return self._records
+
+    def _take_in(self) -> bool:
+        """Add what a child process has left, if any."""
+        if not (self._folder / _FILE).exists():
+            return False
+        records, self._batches = torch.load(self._folder / _FILE, weights_only=False)
+        self._records.update(records)
+        return True
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._read()
+        state = vars(self) | {"_undo": ExitStack(), "_hands_back": False}
+        if get_spawning_popen() is not None:
+            return state | {"_records": {}}
+        del state["_folder"]  # a copy has children of its own
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_hands_back": False} | state)
+        if "_folder" not in state:
+            self._folder = _unused_folder(self)
+
+
+def _unused_folder(owner: object) -> Path:
+    """Where a process that the Trainer spawns or forks leaves its records for ``owner``."""
+    folder = Path(tempfile.gettempdir()) / f"relunmd-{uuid.uuid4().hex}"
+    weakref.finalize(owner, _remove, folder, os.getpid())
+    return folder
+
+
+def _remove(folder: Path, process: int) -> None:
+    if os.getpid() == process:
+        shutil.rmtree(folder, ignore_errors=True)
