@@ -74,6 +74,13 @@ def test_either_trainer_records_and_trains_as_it_would(name):
     assert "training_step" not in vars(net)
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_compiled_module():
+    recorder = new_recorder()
+    fit(torch.compile(Net(), backend="eager"), recorder)
+    assert_recorded(recorder)
+
+
 def test_a_compression_in_a_recorded_step_finds_no_hooks():
     recorder = new_recorder(layers="keys")
     net = fit(Net(), recorder, nmd.callbacks.NMDCompression(0.5, step=2, effort=0))

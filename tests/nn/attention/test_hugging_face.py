@@ -24,6 +24,8 @@ SIZES = {
     "gpt_oss": USUAL | {"intermediate_size": 32, "num_key_value_heads": 2, "num_local_experts": 4},
     "deberta-v2": USUAL
     | {"intermediate_size": 32, "relative_attention": True, "pos_att_type": ["c2p", "p2c"]},
+    "jetmoe": {"hidden_size": 32, "intermediate_size": 32, "num_hidden_layers": 1}
+    | {"num_key_value_heads": 2, "kv_channels": 8},
     "xlnet": {"d_model": 32, "n_head": 4, "n_layer": 2, "d_inner": 32},
     "t5": {"d_model": 32, "d_kv": 8, "d_ff": 32, "num_heads": 4, "num_layers": 2},
     "longformer": USUAL | {"intermediate_size": 32, "attention_window": 4},

@@ -113,7 +113,7 @@ def dropped_in_place(q, k, v):
     q, k, v = by_head(q, k, v)
     weights = functional.dropout((q @ k.mT).softmax(-1).double(), 0.5, inplace=True)
     weights *= 1
-    return merged(weights.float() @ v)
+    return merged(torch.matmul(other=v, input=weights.float()))
 
 
 def never_merged(q, k, v):
@@ -298,6 +298,16 @@ def test_a_module_for_each_head():
     recorder = record(net, inputs())
     assert recorder.layers == ["0.0", "0.1"]
     assert_maps(recorder, net[0][1].maps(inputs()), "0.1")
+
+
+def test_attention_that_cannot_be_followed_is_named():
+    def entrywise(q, k, v):
+        return ((q @ k.mT).softmax(-1)[..., None] * v[:, :, None]).sum(-2).flatten(2)
+
+    net = nn.Sequential(Written(plain))
+    net.add_module("attn", Written(entrywise))
+    with pytest.warns(UserWarning, match="not recorded: attn"):
+        assert record(net, inputs()).layers == ["0"]
 
 
 def test_maps_that_a_module_returns_need_no_softmax():

@@ -59,6 +59,13 @@ def test_the_fast_path_gives_its_own_output_with_zeros_at_padding():
     assert_near(recorder.get(0, 0), maps_of(net.layers[0], key_padding_mask=padding)[0])
 
 
+def test_a_sample_that_is_all_padding_has_maps_of_zeros():
+    net = block()
+    with Recorder(net) as recorder:
+        net(X, src_key_padding_mask=torch.tensor([[True], [False]]).expand(2, 6))
+    assert not recorder.get(0, 0).any()
+
+
 def test_a_subclass_of_multihead_attention_without_a_batch():
     class SelfAttention(nn.MultiheadAttention):
         def forward(self, x):
@@ -92,8 +99,8 @@ def test_calls_of_the_parts_make_steps_too():
     with Recorder(net) as recorder:
         net.forward(X), net.forward(X)
     with recorder:
-        net(X)
-    assert (recorder.steps, recorder.layers) == ([0, 1, 2], ["0.self_attn", "1.self_attn"])
+        net[1](X), net(X)
+    assert (recorder.steps, recorder.layers) == ([0, 1, 2, 3], ["0.self_attn", "1.self_attn"])
 
 
 @pytest.mark.parametrize("backward", ["while recording", "afterwards"])
@@ -192,7 +199,8 @@ def test_a_failure_leaves_the_network_as_it_was_and_no_half_step(failure):
 def test_recording_goes_on_after_a_call_that_failed():
     net = block()
     with Recorder(net, ["self_attn", "activation"]) as recorder:
-        with pytest.raises(ValueError, match=r"activation cannot be recorded.*NaN"):
+        refused = pytest.raises(ValueError, match=r"activation cannot be recorded.*NaN")
+        with pytest.warns(UserWarning, match="NaN throughout"), refused:
             net(X * torch.nan)
         net(X)
     assert recorder.steps == [0]

@@ -93,6 +93,8 @@ def multi_head(*args: Any, **kwargs: Any) -> Attention:
     precise.update(training=False, need_weights=True, average_attn_weights=False)
     maps = forward(**precise)[1]
     assert maps is not None
+    if given["query"].isfinite().all() and given["key"].isfinite().all():
+        maps = maps.nan_to_num()  # a query that may attend to nothing
     return Attention.of_maps(maps if maps.ndim == 4 else maps[None])
 
 
@@ -116,7 +118,8 @@ def _attention(
 
     def matrix(index: tuple[int, ...]) -> Tensor:
         with without_autocast(query.device):
-            return modified(own(query, index) @ own(key, index).mT * factor, index).softmax(-1)
+            scores = modified(own(query, index) @ own(key, index).mT * factor, index)
+        return scores.softmax(-1).masked_fill(scores.isneginf().all(-1, keepdim=True), 0)
 
     return Attention(matrix, groups, rows, width, inputs)
 

@@ -8,6 +8,7 @@ attention's output, and rearrange the numbers as the network rearranges the outp
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 
 import torch
@@ -109,12 +110,18 @@ class Attention:
             index.append(own)
         matrix = self._matrix(tuple(reversed(index)))
         matrix = matrix[(rows % self._rows).to(matrix.device)].float()
+        if not self._weights:
+            return matrix
         # Attention to nothing, as from a row that is all padding, is NaN in some implementations.
         empty = matrix.isnan().all(-1, keepdim=True)
-        return matrix.masked_fill(empty, 0) if self._weights else matrix
+        if empty.all():
+            warnings.warn("An attention map is NaN throughout; zeros are recorded.", stacklevel=1)
+        return matrix.masked_fill(empty, 0)
 
     def _read_merged(self, numbers: Tensor) -> None:
         """``numbers`` is (..., heads × width)."""
+        if len(self._inputs) == 3 and numbers.shape[:-1][:2] == self._inputs[:2]:
+            numbers = numbers.flatten(2)  # any axis within a token holds more heads
         first_features = numbers[(0,) * (numbers.ndim - 1)] % self._width == 0
         rows = numbers[..., first_features].cpu() // self._width
         tokens = rows.flatten(0, -2)
@@ -132,6 +139,8 @@ class Attention:
         in_blocks = any(
             1 < len(set(line)) < len(line) for line in _lines(rows[..., 0] // self._rows)
         )
+        if len(self._groups) > 2 and len(counts) != math.prod(self._inputs[:-2]):
+            in_blocks = True
         if in_blocks and len(counts) not in batch_sizes(self._inputs, counts[0]):
             self.refusal = "it attends within blocks of the sequence"
         else:

@@ -42,6 +42,7 @@ _MOVES |= {
 _JOINS = {"cat", "concat", "concatenate", "stack"}
 _ENTRYWISE = {"add", "sub", "mul", "div", "truediv", "multiply", "divide", "true_divide", "where"}
 _ENTRYWISE |= {"masked_fill", "nan_to_num", "clamp", "clip", "clamp_min", "normalize", "dropout"}
+_ENTRYWISE |= {"tril", "triu"}
 _LAYERS = {"linear", "conv1d", "conv2d", "conv3d"}
 _SOFTMAXES = {"softmax", "special_softmax", "safe_softmax", "gumbel_softmax"}
 
@@ -78,6 +79,8 @@ class _Scores(NamedTuple):
 
 @dataclass
 class Softmax:
+    """A softmax of scores, and the calls that were running at the time."""
+
     began: tuple[Any, ...]
     keys: int | None  # None after a bare exponential, which may or may not get normalised
     used: bool = False
@@ -109,9 +112,11 @@ class Operations(TorchFunctionMode):
     ) -> Any:
         kwargs = kwargs or {}
         name, in_place = _name(func)
-        tensors = _tensors((*args, *kwargs.values()))
+        # In this order, the keywords of each product are in that of its signature.
+        keywords = sorted(kwargs, key=lambda key: (key != "input", key))
+        tensors = _tensors((*args, *(kwargs[key] for key in keywords)))
         if name == "dropout" and tensors:
-            self._keep_before_dropout(tensors[0], func, args, kwargs)
+            self._keep_before_dropout(tensors[0], args, kwargs)
         if name == "flex_attention" and fused.flex_learns_scores(args[0], args[3]):
             raise ValueError(
                 "While it is recorded, flex_attention runs uncompiled, and so gives no gradients "
@@ -131,6 +136,7 @@ class Operations(TorchFunctionMode):
         return result
 
     def softmax_behind(self, tensor: Tensor) -> Softmax | None:
+        """The softmax that gave ``tensor``, if that holds attention weights."""
         mark = self._marks.get(tensor)
         return mark.softmax if isinstance(mark, _Weights) and mark.softmax.keys else None
 
@@ -257,7 +263,7 @@ class Operations(TorchFunctionMode):
         attention.follow(numbers)
         return _Output(attention, numbers)
 
-    def _keep_before_dropout(self, tensor: Tensor, func: Any, args: Any, kwargs: Any) -> None:
+    def _keep_before_dropout(self, tensor: Tensor, args: Any, kwargs: Any) -> None:
         mark = self._mark(tensor)
         if isinstance(mark, _Weights) and mark.before_dropout is None:
             given = dict(zip(("input", "p", "train"), args, strict=False)) | kwargs

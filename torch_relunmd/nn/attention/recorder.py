@@ -133,6 +133,8 @@ class AttentionRecorder(Recordings):
         def keep(module: nn.Module | None, layers: Layers) -> None:
             nonlocal latest
             if module is self._net:
+                # A part that ran just before, such as an encoder, belongs to this step.
+                self._calls += any(name in self._records.get(self._calls, ()) for name, _ in layers)
                 self._store(self._calls, layers)
                 self._calls, latest = self._calls + 1, -1
             elif layers:

@@ -20,7 +20,7 @@ from ...models import PackedMatrix
 from ..selectors import Selector, matching, stand_in
 from . import networks
 from .layout import Attention, batch_sizes
-from .operations import Operations, aside
+from .operations import Operations, Softmax, aside
 
 Layers: TypeAlias = list[tuple[str, list[list[PackedMatrix]]]]  # name, then by sample and head
 
@@ -42,6 +42,7 @@ class _Frame:
     collects: bool  # whether attention within it is recorded when it returns
     found: list[tuple[str, Attention]] = field(default_factory=list)
     saw_softmax: bool = False
+    saw_attention: bool = False
     undo: ExitStack = field(default_factory=ExitStack)
 
 
@@ -88,12 +89,7 @@ class Watcher:
         self._net, self._chosen = net, chosen_layers(net, selectors)
         self._pack, self._keep = pack, keep
         self._names = {module: name for name, module in net.named_modules()}
-        self._collectors = self._chosen or {
-            # Some models wrap the module that has the maps in another of a like name.
-            module
-            for module in self._names
-            if _is_attention(module) and sum(map(_is_attention, module.modules())) == 1
-        }
+        self._collectors = _innermost_attention(net) if self._chosen is None else self._chosen
         self._thread, self._process, self._autograd = _Thread(), os.getpid(), ModuleTracker()
         self._hooks: set[int] = set()
         self._undo = ExitStack()
@@ -147,6 +143,8 @@ class Watcher:
         self, build: Callable[[Sequence[int]], Attention], began: tuple[_Frame, ...] | None = None
     ) -> Attention | None:
         frames = [own for own in self._thread.frames if began is None or own in began]
+        for frame in self._thread.frames:
+            frame.saw_attention = True
         collectors = [frame for frame in frames if frame.collects]
         if not frames or not (collectors or self._chosen is None):
             return None
@@ -251,6 +249,8 @@ class Watcher:
         if frame.collects or frame.found:
             with aside(torch.device("cpu")):
                 thread.waiting.extend(self._named(frame, output))
+        elif self._chosen is None and self._hides_attention(frame, output):
+            self._skipped[frame.name] = None
         while thread.waiting and (outermost or thread.waiting[0][1].settled):
             name, attention = thread.waiting.popleft()
             with aside(torch.device("cpu")):
@@ -264,6 +264,17 @@ class Watcher:
             self._finished = True
             self._keep(frame.module, thread.packed)
 
+    def _hides_attention(self, frame: _Frame, output: Any) -> bool:
+        """Whether a module, named like attention, used its softmax in a way we cannot follow."""
+        if frame.saw_attention or not frame.saw_softmax or self._softmax_behind(output):
+            return False
+        return any(map(_ATTENTION_NAME.search, (frame.name, type(frame.module).__name__)))
+
+    def _softmax_behind(self, output: Any) -> Softmax | None:
+        operations = self._thread.operations
+        assert operations is not None
+        return operations.softmax_behind(output) if isinstance(output, Tensor) else None
+
     def _named(self, frame: _Frame, output: Any) -> list[tuple[str, Attention]]:
         """What a call leaves to record."""
         name, found, by_default = frame.name, frame.found, self._chosen is None
@@ -272,8 +283,7 @@ class Watcher:
         if found and (attends or not one_tensor or _ATTENTION_NAME.search(name)):
             inner_name = len(found) > 1 or (by_default and not name and one_tensor)
             return found.copy() if inner_name else [(name, found[0][1])]
-        assert self._thread.operations is not None
-        softmax = self._thread.operations.softmax_behind(output) if one_tensor else None
+        softmax = self._softmax_behind(output)
         if softmax is not None and attends and output.ndim != 4 and by_default:
             return []  # its caller will apply the weights, and show their layout
         if one_tensor and (softmax is not None or not attends) and 2 <= output.ndim <= 4:
@@ -297,6 +307,12 @@ class Watcher:
 
 def _is_attention(module: nn.Module | None) -> bool:
     return isinstance(module, nn.MultiheadAttention) or type(module).__name__.endswith("Attention")
+
+
+def _innermost_attention(net: nn.Module) -> set[nn.Module]:
+    """Some models wrap the module that has the maps in another of a like name."""
+    found = filter(_is_attention, net.modules())
+    return {module for module in found if sum(map(_is_attention, module.modules())) == 1}
 
 
 def _items(output: Any) -> tuple[Any, ...]:
