@@ -126,6 +126,8 @@ class AttentionRecorder(Recordings, Callback):
             self._records.pop(step, None)
             self._store(step, layers)
 
+        # Lightning reads the step's signature through one wrapper, and no more.
+        watched.__wrapped__ = getattr(method, "__wrapped__", method)
         self._undo.callback(restore)
         vars(module)[name] = watched
 

@@ -243,8 +243,8 @@ class Operations(TorchFunctionMode):
         tensor = tensor.reshape(*tensor.shape[: len(own)], rows, -1)
         tensor = tensor.expand(*product.sizes(groups), -1, -1)
         if softmax.used:
-            for attention in softmax.partly:
-                attention.refusal = "it applies its weights in pieces"
+            for piece in softmax.partly:
+                piece.refusal = "it applies its weights in pieces"
             return None
         if softmax.keys is None and not ((tensor.sum(-1) - 1).abs() < 0.02).any():
             return None
