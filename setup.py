@@ -10,7 +10,7 @@ setup(
     ext_modules=[
         Extension(
             "torch_relunmd.native._kernel",
-            sources=[(SOURCES / "kernel.c").as_posix()],
+            sources=sorted(source.as_posix() for source in SOURCES.rglob("*.c")),
             depends=sorted(header.as_posix() for header in SOURCES.rglob("*.h")),
             extra_compile_args=["-O3", "-g0", "-ffp-contract=fast", "-pthread"],
             extra_link_args=["-pthread"],

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import torch_relunmd as nmd
-from torch_relunmd.models.storage.indices import coded_bytes, decode_places, encode_places
+
 from torch_relunmd.packing import source
 from torch_relunmd.packing.top_k import largest
 

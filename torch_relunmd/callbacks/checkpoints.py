@@ -1,7 +1,8 @@
 """Checkpoints that load with or without this package.
 
 A checkpoint's ``state_dict`` holds each replaced layer as the dense layer with the same outputs,
-so the module's own class loads it. The packed matrices lie beside it.
+so the module's own class loads it. The packed matrices lie beside it. A small checkpoint has
+only those.
 """
 
 from __future__ import annotations
@@ -12,10 +13,16 @@ from typing import Any
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.plugins import CheckpointIO
+from torch import Tensor
 
+from ..nn.checkpoint_format import CHECKPOINT_FORMAT, CHECKPOINT_KEY, matrices_in, packed_state
+from ..nn.compression.api import dense_successor
 from ..nn.layers.base import NMDLayer
-from ..nn.serialization import CHECKPOINT_FORMAT, CHECKPOINT_KEY, matrices_in, packed_state
+from ..nn.selectors import layers_by_key
 from . import trainer as running
+from .optimizers import arrange_on_loading, arrangement
+
+_FINETUNING_GROUPS = "internal_optimizer_metadata"
 
 
 class PackedCheckpoints(CheckpointIO):
@@ -25,52 +32,58 @@ class PackedCheckpoints(CheckpointIO):
     after the module had to load it.
     """
 
-    def __init__(self, trainer: Trainer) -> None:
+    def __init__(self, trainer: Trainer, small: bool) -> None:
         inner = trainer.strategy.checkpoint_io
         self._inner: CheckpointIO = inner._inner if isinstance(inner, PackedCheckpoints) else inner
-        self._trainer = trainer
+        self._trainer, self._small = trainer, small
         self._waiting: dict[str, Any] | None = None
+        self._has_loaded = False
 
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
-        state, matrices = copy.copy(checkpoint["state_dict"]), {}
-        for name, layer in self._replaced().items():
-            # Not rounded to float16, so that a resumed fit goes on exactly.
-            held = layer.matrix.state_dict(keep_vars=True)
-            if f"{name}.matrix.layout" in state:
-                matrices[name] = {key: value.detach() for key, value in held.items()}
-                for key in held:
-                    del state[f"{name}.matrix.{key}"]
-                with torch.no_grad():
-                    state[f"{name}.weight"] = layer.weight.contiguous()
-        kept = {
-            "format": CHECKPOINT_FORMAT,
-            "matrices": matrices,
-            "parameters": running.parameter_names(self._trainer),
-        }
+        module, state = self._trainer.lightning_module, copy.copy(checkpoint["state_dict"])
+        replaced, matrices, markers = running.replaced_layers(module), {}, {}
+        for key, name in layers_by_key(module).items():
+            if name in replaced and f"{key}.matrix.layout" in state:
+                # As they are held, so that a resumed fit goes on exactly.
+                held = replaced[name].matrix.state_dict(keep_vars=True)
+                matrices[key] = {own: value.detach() for own, value in held.items()}
+                for own in [own for own in state if own.startswith(f"{key}.matrix.")]:
+                    del state[own]
+                markers[f"{key}.weight"] = state[f"{key}.weight"]
+                if not self._small:
+                    state[f"{key}.weight"] = _dense_weight(replaced[name])
+        kept = {"format": CHECKPOINT_FORMAT, "matrices": matrices, "markers": markers}
+        kept["parameters"] = arrangement(self._trainer.optimizers, module)
         checkpoint = checkpoint | {"state_dict": state, CHECKPOINT_KEY: kept}
         self._inner.save_checkpoint(checkpoint, path, storage_options=storage_options)
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
         """Also gives the module the layers that the checkpoint is for."""
-        checkpoint = self._inner.load_checkpoint(path, *args, **kwargs)
-        matrices = matrices_in(checkpoint)
-        running.swap_layers(
-            self._trainer, {name: layer.to_dense() for name, layer in self._replaced().items()}
-        )
-        if self._trainer.state.fn == "fit":
-            # configure_optimizers must see the module as it did the first time.
-            self._waiting = checkpoint.get(CHECKPOINT_KEY)
-            return checkpoint
-        running.install(self._trainer, matrices)
-        return checkpoint | {"state_dict": packed_state(checkpoint)}
+        checkpoint, trainer = self._inner.load_checkpoint(path, *args, **kwargs), self._trainer
+        # Any later load is from within the fit, as when LearningRateFinder goes back.
+        resumes = trainer.state.fn == "fit" and trainer.ckpt_path and not self._has_loaded
+        self._has_loaded = True
+        if not resumes:
+            self._install(checkpoint)
+            return checkpoint | {"state_dict": packed_state(checkpoint)}
+        # configure_optimizers must see the module as it did the first time.
+        new, state = self._layers_of(checkpoint), copy.copy(checkpoint["state_dict"])
+        for key, name in layers_by_key(trainer.lightning_module).items():
+            if name in new and not state[f"{key}.weight"].numel():
+                new[name]._read_marker(state[f"{key}.weight"])
+                state[f"{key}.weight"] = _dense_weight(new[name])
+        self._install({})
+        self._waiting = checkpoint if CHECKPOINT_KEY in checkpoint else None
+        if self._waiting:
+            _forget_finetuned_names(checkpoint)
+        return checkpoint | {"state_dict": state}
 
     def finish_resuming(self) -> None:
         """Call once the optimizers exist, before they load their state."""
         if self._waiting is not None:
-            running.install(self._trainer, self._waiting["matrices"])
-            running.arrange_parameters(self._trainer, self._waiting["parameters"])
+            self._install(self._waiting)
             self._waiting = None
 
     def remove_checkpoint(self, path: Any) -> None:
@@ -79,7 +92,43 @@ class PackedCheckpoints(CheckpointIO):
     def teardown(self) -> None:
         self._inner.teardown()
 
-    def _replaced(self) -> dict[str, NMDLayer]:
-        """The layers that the module's own class would build dense."""
-        modules = self._trainer.lightning_module.named_modules(remove_duplicate=False)
-        return {name: m for name, m in modules if isinstance(m, NMDLayer) and m._from_callback}
+    def _install(self, checkpoint: dict[str, Any]) -> None:
+        """Its packed layers, and dense ones where it has none."""
+        trainer, new = self._trainer, self._layers_of(checkpoint)
+        module, replaced = (
+            trainer.lightning_module,
+            running.replaced_layers(trainer.lightning_module),
+        )
+        if trainer.state.fn != "fit":
+            for layer in new.values():
+                layer.matrix._round()
+        dense = {name: dense_successor(own) for name, own in replaced.items() if name not in new}
+        running.swap_layers(trainer, dense | new)
+        if trainer.state.fn == "fit" and CHECKPOINT_KEY in checkpoint:
+            names = list(checkpoint[CHECKPOINT_KEY]["parameters"])
+            saved = checkpoint.get("optimizer_states", ())
+            for optimizer, state in zip(trainer.optimizers, saved, strict=False):
+                own = [names.pop(0) for _ in state["param_groups"][: len(names)]]
+                arrange_on_loading(optimizer, own, module)
+
+    def _layers_of(self, checkpoint: dict[str, Any]) -> dict[str, NMDLayer]:
+        module = self._trainer.lightning_module
+        names, matrices = layers_by_key(module), matrices_in(checkpoint)
+        if unknown := sorted(matrices.keys() - names.keys()):
+            raise ValueError(
+                f"The checkpoint has a packed layer {unknown[0]}, but this module has none."
+            )
+        return running.packed_layers(module, {names[key]: own for key, own in matrices.items()})
+
+
+def _dense_weight(layer: NMDLayer) -> Tensor:
+    with torch.no_grad():
+        return layer.weight.clone(memory_format=torch.contiguous_format)
+
+
+def _forget_finetuned_names(checkpoint: dict[str, Any]) -> None:
+    """A finetuning callback names parameters as it first saw them; ours are the names that hold."""
+    for state in checkpoint.get("callbacks", {}).values():
+        if isinstance(state, dict) and _FINETUNING_GROUPS in state:
+            for groups in state[_FINETUNING_GROUPS].values():
+                groups[:] = [group | {"params": []} for group in groups]

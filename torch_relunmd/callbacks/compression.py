@@ -6,17 +6,19 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
-from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_warn
-from torch import nn
 
 from .. import checks
 from ..nn import Report
-from ..nn.calibration import Forward, call_on_batch
-from ..nn.compression.api import Options, plan
+from ..nn.batches import Forward
+from ..nn.compression.planning import Options, plan
+from ..nn.compression.report import Sizes, for_network
 from ..nn.selectors import Selection, choose_layers, read_selection
+from . import refusals
 from . import trainer as running
 from .checkpoints import PackedCheckpoints
+from .frameworks import Callback
 
 
 class NMDCompression(Callback):
@@ -27,16 +29,25 @@ class NMDCompression(Callback):
     ``nn.load_compressed`` the compressed one. It logs under ``nmd/``.
 
     Args:
-        budget: As in ``nn.compress``, as are the arguments not listed here.
+        budget: As in ``nn.compress``, as are ``layers``, ``exclude``, ``forward``, ``half`` and
+            ``effort``.
         epoch: Compress when this epoch starts.
         step: Compress before this optimizer step. With neither, it compresses when training ends.
         stages: Reach the budget in this many equal ratios.
         every: The epochs, or steps, from one stage to the next.
-        calibration: Batches, such as a list or a DataLoader; they are moved to the device.
+        calibration: Batches, such as a list or a DataLoader; they pass the same hooks as
+            training batches do.
+        train_values: Whether every rounded number trains on, or only the scales. While the fit
+            runs, the first needs the memory of the dense weights. The default is to train them
+            all, unless ``small_checkpoints`` is set.
+        small_checkpoints: Leave the dense weights out of checkpoints, which are then as small as
+            the compressed model. They resume and test, but ``load_from_checkpoint`` refuses them.
 
     Attributes:
         report: That of the latest stage, or None.
     """
+
+    _train_values, _small_checkpoints = True, False  # for one that was pickled without them
 
     def __init__(
         self,
@@ -52,7 +63,16 @@ class NMDCompression(Callback):
         forward: Forward | None = None,
         half: bool = True,
         effort: float = 1.0,
+        train_values: bool | None = None,
+        small_checkpoints: bool = False,
     ) -> None:
+        if train_values and small_checkpoints:
+            raise ValueError(
+                "Training every value needs a dense copy in each checkpoint; drop train_values or "
+                "small_checkpoints."
+            )
+        self._train_values = not small_checkpoints if train_values is None else train_values
+        self._small_checkpoints = small_checkpoints
         self._options = Options.checked(budget, half, effort)
         if epoch is not None and step is not None:
             raise ValueError("Give epoch or step, not both.")
@@ -66,7 +86,7 @@ class NMDCompression(Callback):
             calibration = list(calibration)
         self._layers = None if layers is None else read_selection(layers, "layers")
         self._exclude = read_selection(exclude, "exclude")
-        self._calibration, self._forward = calibration, forward or call_on_batch
+        self._calibration, self._forward = calibration, forward
         self.report: Report | None = None
         self._stages_done = 0
 
@@ -75,18 +95,22 @@ class NMDCompression(Callback):
         if sum(isinstance(other, NMDCompression) for other in callbacks) > 1:
             raise ValueError("A Trainer takes one NMDCompression; use its stages= and layers=.")
         if stage == "fit":
-            running.check_strategy(trainer)
-            running.check_callbacks(callbacks)
+            refusals.check_strategy(trainer)
+            refusals.check_callbacks(callbacks)
             if next(pl_module.children(), None) is not None:  # else configure_model has yet to run
                 choose_layers(pl_module, self._layers, self._exclude)
             self.report, self._stages_done = None, 0
-        trainer.strategy.checkpoint_io = PackedCheckpoints(trainer)
+        trainer.strategy.checkpoint_io = PackedCheckpoints(trainer, self._small_checkpoints)
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not self._at_end:
-            running.check_optimizers(trainer)
+            chosen = choose_layers(pl_module, self._layers, self._exclude)
+            refusals.check_optimizers(trainer, chosen.values())
         if isinstance(checkpoints := trainer.strategy.checkpoint_io, PackedCheckpoints):
             checkpoints.finish_resuming()
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        running.train_values(trainer, self._train_values)
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._epoch is not None:
@@ -101,7 +125,11 @@ class NMDCompression(Callback):
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._at_end:
             self._compress_if_due(trainer, pl_module, 0)
-        elif self._stages_done < self._stages:
+        running.train_values(trainer, False)
+
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.on_train_end(trainer, pl_module)  # a fit resumed from its last epoch never trains
+        if self._stages_done < self._stages:
             rank_zero_warn(
                 f"The fit ended after {self._stages_done} of NMDCompression's {self._stages} "
                 "stages, so the budget was not reached; train for longer, or begin earlier."
@@ -132,22 +160,20 @@ class NMDCompression(Callback):
         outcome = trainer.strategy.broadcast(outcome)
         if isinstance(outcome, str):
             raise RuntimeError(f"Compression failed in the first process. {outcome}")
-        states, self.report = outcome
-        running.install(trainer, states)
-        self._stages_done = stage
-        _log(trainer, outcome[1])
+        before = Sizes.of(module)
+        running.swap_layers(trainer, running.packed_layers(module, outcome[0]))
+        self.report, self._stages_done = for_network(outcome[1], module, before), stage
+        running.train_values(trainer, self._train_values and not self._at_end)
+        _log(trainer, self.report)
 
     def _planned(
         self, trainer: Trainer, module: LightningModule, stage: int
     ) -> tuple[dict[str, Any], Report]:
-        def forward(net: nn.Module, batch: Any) -> object:
-            batch = trainer.precision_plugin.convert_input(trainer.strategy.batch_to_device(batch))
-            with trainer.precision_plugin.forward_context():
-                return self._forward(net, batch)
-
         options = replace(self._options, budget=self._options.budget ** (stage / self._stages))
-        chosen = choose_layers(module, self._layers, self._exclude)
-        matrices, report = plan(module, chosen, options, self._calibration, forward)
+        chosen, batches = choose_layers(module, self._layers, self._exclude), self._calibration
+        batches = None if batches is None else running.as_in_training(trainer, batches)
+        with trainer.precision_plugin.forward_context():
+            matrices, report = plan(module, chosen, options, batches, self._forward, False)
         return {name: matrix.cpu().state_dict() for name, matrix in matrices.items()}, report
 
 

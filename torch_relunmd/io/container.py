@@ -15,13 +15,13 @@ from torch import Tensor
 from .atomic import replacing
 
 _FORMAT = "torch_relunmd"
-_VERSION = 1
+NEWEST_VERSION = 2
 
 
 def write_container(
     path: str | os.PathLike[str], tensors: Mapping[str, Tensor], metadata: Mapping[str, str]
 ) -> None:
-    header = {"format": _FORMAT, "format_version": str(_VERSION), **metadata}
+    header = {"format": _FORMAT, "format_version": "1", **metadata}  # later ones say so
     on_cpu = {name: value.detach().cpu().contiguous() for name, value in tensors.items()}
     with replacing(path) as file:
         file.write(safetensors.torch.save(on_cpu, header))
@@ -60,8 +60,8 @@ def _check_format(metadata: dict[str, str], path: str | os.PathLike[str]) -> Non
             f"{path} is a safetensors file, but torch_relunmd.save did not write it; read it with "
             "safetensors.torch.load_file."
         )
-    if int(version) > _VERSION:
+    if int(version) > NEWEST_VERSION:
         raise ValueError(
-            f"{path} has format version {version}, newer than the {_VERSION} that this "
+            f"{path} has format version {version}, newer than the {NEWEST_VERSION} that this "
             "torch_relunmd reads; upgrade the package."
         )

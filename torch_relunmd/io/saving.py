@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from ..models import FactorModel, PackedMatrix, PackedStack, ReLUNMD, SignedNMD, SymmetricReLUNMD
 from ..models.packed import tensors_under
+from ..models.storage.state import format_of
 from .container import naming_damage, read_container, write_container
 
 Saved: TypeAlias = FactorModel | PackedMatrix | PackedStack
@@ -53,6 +54,8 @@ def stored_form(model: Saved, half: bool) -> tuple[dict[str, Tensor], dict[str, 
             tensors[name], tensors[f"{name}_scale"] = _halved(tensors[name], _TERM_DIMENSION[name])
     else:
         metadata["dtype"] = str(model.dtype)
+        matrices = (own for own in model.modules() if isinstance(own, PackedMatrix))
+        metadata["format_version"] = str(max(format_of(own.state_dict()) for own in matrices))
         if isinstance(model, PackedStack):
             metadata["batch_shape"] = json.dumps(model.shape[:-2])
     return tensors, metadata

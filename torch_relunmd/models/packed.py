@@ -1,43 +1,22 @@
-"""A matrix held as factors plus a sparse remainder. docs/files.md describes its tensors."""
+"""Modules that hold packed matrices. ``storage/parts.py`` says what the parts stand for."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from .. import linalg
-from .general import ReLUNMD
-from .signed import SignedNMD
-from .storage.indices import coded_bytes, decode_places, encode_places
+from .storage.bits import is_traced
+from .storage.parts import Parts
+from .storage.read_only import read_only
+from .storage.state import TRAINABLE, Layout, check_state, to_parts, to_state
+from .storage.values import Coded
 
-# The order is part of the saved format.
-FORMS = ("sparse", "low rank", "relu", "signed")
-_ACTIVATIONS = {"relu": ReLUNMD._activate, "signed": SignedNMD._activate}
-_EXPONENT_BIAS = 1100
 _LARGEST_HALF = 65504.0
-
-
-class Parts(NamedTuple):
-    """2^exponent · (activation(WH, offset) + ``values`` at ``places``)."""
-
-    form: str
-    W: Tensor  # (m, r); r is 0 in the sparse form
-    H: Tensor
-    offset: float
-    places: Tensor  # rising, in the flattened matrix
-    values: Tensor
-    causal: bool = False  # whether the factors count only on and below the diagonal
-    exponent: int = 0
-
-
-def packed_bytes(shape: tuple[int, int], form: str, rank: int, count: int, width: int = 2) -> int:
-    """The bytes of ``state_dict``, with ``count`` entries in the remainder."""
-    numbers = rank * sum(shape) + (form in _ACTIVATIONS) + count
-    return width * numbers + coded_bytes(count, math.prod(shape))
 
 
 def state_bytes(module: nn.Module) -> int:
@@ -49,90 +28,75 @@ def tensors_under(prefix: str, state: Mapping[str, Tensor]) -> dict[str, Tensor]
     return {key.removeprefix(prefix): v for key, v in state.items() if key.startswith(prefix)}
 
 
-def factor_rows(
-    form: str, product: Tensor, offset: Tensor | None, causal_rows: Tensor | None
-) -> Tensor:
-    """What the factors give on some rows, from those rows of WH."""
-    if offset is not None and form in _ACTIVATIONS:
-        product = _ACTIVATIONS[form](product, offset)
-    if causal_rows is None:
-        return product
-    return product * (torch.arange(product.shape[1], device=product.device) <= causal_rows[:, None])
-
-
 class PackedMatrix(nn.Module):
-    """An (m, n) matrix as NMD or low-rank factors, a sparse remainder, or both.
+    """An (m, n) matrix as factors through a link, plus a remainder. Either may be missing.
 
-    ``pack`` makes one, and each NMD layer holds one.
+    ``pack`` makes one, and each NMD layer holds one. Numbers that are kept as floats are
+    parameters. Numbers in fewer bits are fixed codes, and only their scales are parameters.
+
+    Args:
+        state: The ``state_dict`` of another.
+        dtype: That of the matrix that it gives.
+        trainable: Whether its parameters are held in that dtype and need gradients.
 
     Attributes:
         shape: (m, n).
-        form: "relu" or "signed" (NMD), "low rank", or "sparse" (no factors).
-        W: (m, r) parameter, or None.
-        H: (r, n) parameter, or None.
-        offset: Scalar parameter of an NMD form, or None.
-        values: The remainder's entries, a parameter or None; their places are fixed.
+        form: The link: "relu", "signed", "softmax" or "low rank". Without factors it is "rounded"
+            if the remainder has every entry, and else "sparse".
+        offset: Scalar parameter of a nonlinear link, or None.
+        places: The sparse remainder's indices where they are in the Elias-Fano code, or None.
+        layout: An empty tensor whose shape describes the form.
     """
 
-    W: nn.Parameter | None
-    H: nn.Parameter | None
     offset: nn.Parameter | None
-    values: nn.Parameter | None
     places: Tensor | None
     layout: Tensor
 
     def __init__(self, state: Mapping[str, Tensor], dtype: torch.dtype, trainable: bool) -> None:
-        """From a ``state_dict``. To train, it holds ``dtype``; otherwise it only computes in it."""
         super().__init__()
-        _, m, n, form, causal, half, exponent = state["layout"].shape
-        self.shape, self.form = (m, n), FORMS[form]
-        self._causal, self._half, self._exponent = causal, half, exponent - _EXPONENT_BIAS
         self._dtype = None if trainable else dtype
-        with torch.inference_mode(False):
-            for name in "W", "H", "offset", "values":
-                value = state.get(name)
-                if value is not None:
-                    value = value.detach().to(dtype if trainable else value.dtype, copy=True)
-                    value = nn.Parameter(value.contiguous(), requires_grad=trainable)
-                self.register_parameter(name, value)
-            for name in "places", "layout":
-                self.register_buffer(name, state[name].clone() if name in state else None)
-        self._check(state)
+        self._hold(state, dtype if trainable else None, trainable)
 
     @classmethod
     def _from_parts(
-        cls, parts: Parts, dtype: torch.dtype, *, half: bool, trainable: bool
+        cls, parts: Parts, dtype: torch.dtype, device: torch.device, *, trainable: bool
     ) -> PackedMatrix:
-        form, W, H, offset, places, values, causal, exponent = parts
-        shape = len(W), H.shape[1]
-        state: dict[str, Tensor] = {}
-        if form != "sparse":
-            state.update(W=W, H=H)
-        if form in _ACTIVATIONS:
-            state.update(offset=W.new_tensor(offset))
-        if len(values):
-            state.update(values=values)
-        state = {name: _halved(v) if half else v.to(dtype) for name, v in state.items()}
-        if len(values):
-            state["places"] = encode_places(places, math.prod(shape))
-        layout = 0, *shape, FORMS.index(form), int(causal), int(half), exponent + _EXPONENT_BIAS
-        return cls(state | {"layout": W.new_empty(layout, dtype=torch.uint8)}, dtype, trainable)
+        return cls(to_state(parts, not trainable, device), dtype, trainable)
+
+    @property
+    def W(self) -> Tensor | None:
+        """The (m, r) factor: a parameter, a read-only copy if it is coded, or None."""
+        return self._numbers("W", lambda parts, dtype: parts.factors(dtype)[0])
+
+    @property
+    def H(self) -> Tensor | None:
+        """The (r, n) factor, in the same way."""
+        return self._numbers("H", lambda parts, dtype: parts.factors(dtype)[1])
+
+    @property
+    def values(self) -> Tensor | None:
+        """The sparse remainder's entries, in the same way. Their indices are fixed."""
+        return self._numbers("values", Parts.listed)
 
     @property
     def rank(self) -> int:
         """The width of its factors; 0 if it has none."""
-        return 0 if self.H is None else len(self.H)
+        return self._held().rank
 
     @property
     def dtype(self) -> torch.dtype:
         """That of the matrix that it gives."""
-        first = self.values if self.W is None else self.W
-        return self._dtype or (torch.float32 if first is None else first.dtype)
+        if self._dtype is not None:
+            return self._dtype
+        for parameter in self._parameters.values():
+            if parameter is not None:
+                return parameter.dtype
+        return torch.float32
 
     @property
     def remainder(self) -> int:
-        """The number of entries stored one by one."""
-        return 0 if self.values is None else len(self.values)
+        """The number of entries in the sparse remainder."""
+        return self._held().entries
 
     @property
     def nbytes(self) -> int:
@@ -141,106 +105,163 @@ class PackedMatrix(nn.Module):
 
     def forward(self) -> Tensor:
         """The matrix, as a dense (m, n) tensor."""
+        like = self._like()
         if not torch.compiler.is_compiling():
             way_out = "Take a few rows at a time with packed.rows(index)."
-            linalg.check_dense_fits(*self.shape, self._zeros(0), way_out)
-        matrix = self._factor_rows(None)
-        if self.values is not None:
-            values = self._stored(self.values).to(matrix.dtype)
-            matrix = matrix.flatten().index_add(0, self._places(), values).view(self.shape)
-        return self._finished(matrix)
+            linalg.check_dense_fits(*self.shape, like, way_out)
+        return self._parts().dense(like).to(self.dtype)
 
     def rows(self, index: Tensor | Sequence[int] | int) -> Tensor:
         """``packed()[index]`` for an index of any shape (…), computing only those rows: (…, n)."""
         index = torch.as_tensor(index, device=self.layout.device).long()
         (m, n), flat = self.shape, index.flatten()
-        flat = flat.where(flat >= 0, flat + m)
-        matrix = self._factor_rows(flat)
-        if self.values is not None:
-            # Each row's entries lie side by side, and are at most n: so no size depends on data.
-            places = self._places()
-            window = torch.arange(min(n, len(places)), device=flat.device)
-            entries = torch.searchsorted(places, flat * n)[:, None] + window
-            inside = entries < torch.searchsorted(places, flat * n + n)[:, None]
-            entries = entries * inside
-            values = self._stored(self.values)[entries].to(matrix.dtype) * inside
-            matrix = matrix.scatter_add(1, places[entries] % n, values)
-        return self._finished(matrix).view(*index.shape, n)
+        # Selecting from the rows' numbers refuses one that is out of range.
+        flat = torch.arange(m, device=flat.device).index_select(0, flat.where(flat >= 0, flat + m))
+        return self._parts().rows(flat, self._like()).to(self.dtype).view(*index.shape, n)
 
     def describe(self) -> str:
-        """The form in a few words, such as "relu 4 + sparse 5210"."""
-        factors = [f"{self.form} {self.rank}"] if self.rank else []
-        sparse = [f"sparse {self.remainder}"] if self.remainder or not factors else []
-        return " + ".join(factors + sparse)
+        """The form in a few words, such as "relu 4 in 7 bits + sparse 5210 in 5 bits"."""
+        return self._held().describe()
 
     def extra_repr(self) -> str:
         return f"shape={self.shape}, {self.describe()}"
 
-    def _factor_rows(self, index: Tensor | None) -> Tensor:
-        m, n = self.shape
-        if self.W is None or self.H is None:
-            zeros = self._zeros(m, 1)  # indexing it refuses a row that is out of range
-            return (zeros if index is None else zeros.index_select(0, index)).repeat(1, n)
-        W = self._stored(self.W if index is None else self.W.index_select(0, index))
-        offset = None if self.offset is None else self._stored(self.offset)
-        if self._causal and index is None:
-            index = torch.arange(m, device=W.device)
-        causal_rows = index if self._causal else None
-        # An entry can be a small difference of large terms.
-        with linalg.without_autocast(W.device):
-            product = W @ self._stored(self.H)
-        return factor_rows(self.form, product, offset, causal_rows)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._layout = Layout.of(self._buffers)
 
-    def _zeros(self, *shape: int) -> Tensor:
-        return self.layout.new_zeros(shape, dtype=self._working_dtype)
+    # What layers compute with.
+
+    def _like(self) -> Tensor:
+        """An empty tensor of the dtype in which it computes."""
+        return self.layout.new_empty(0, dtype=torch.promote_types(self.dtype, torch.float32))
+
+    def _held(self) -> Parts:
+        return to_parts(self._layout, {**self._buffers, **self._parameters})
+
+    def _parts(self) -> Parts:
+        """As they will be saved, so that a loaded copy gives equal outputs."""
+        if not (self._layout.half and self._dtype is None):
+            return self._held()
+        return self._held().with_floats(lambda own: own + (_halved(own).to(own) - own).detach())
+
+    def _numbers(self, name: str, decode: Callable[[Parts, torch.dtype], Tensor]) -> Tensor | None:
+        if name not in self._layout.coded:
+            return self._parameters[name]
+        return read_only(decode(self._held(), self._like().dtype))
+
+    # Training every number: an unrounded copy takes the place of the codes.
 
     @property
-    def _working_dtype(self) -> torch.dtype:
-        return (
-            self.dtype if self._dtype is None else torch.promote_types(self._dtype, torch.float32)
+    def _is_unrounded(self) -> bool:
+        return any(name.endswith("_unrounded") for name in self._parameters)
+
+    def _unround(self) -> None:
+        for name in self._layout.coded if not self._is_unrounded else ():
+            coded: Coded = getattr(self._held(), name)
+            with linalg.exact_arithmetic(self.layout.device):
+                values = coded.decoded(self._like().dtype).to(self.dtype)
+            self._parameters[f"{name}_unrounded"] = nn.Parameter(values, coded.scale.requires_grad)
+            del self._buffers[f"{name}_codes"]
+
+    def _round(self) -> None:
+        for name, codes in self._codes().items():
+            del self._parameters[f"{name}_unrounded"]
+            self._buffers[f"{name}_codes"] = codes
+
+    def _codes(self) -> dict[str, Tensor | None]:
+        parts = {name: getattr(self._held(), name) for name in self._layout.coded}
+        with linalg.exact_arithmetic(self.layout.device):
+            return {
+                name: own.rounding(own.unrounded.to(self._like().dtype)).codes
+                for name, own in parts.items()
+                if own.unrounded is not None
+            }
+
+    # The module's protocol.
+
+    def _hold(self, state: Mapping[str, Tensor], dtype: torch.dtype | None, trains: bool) -> None:
+        with torch.inference_mode(False), torch.no_grad():
+            # Integers are never cast: a damaged file must not pass for a whole one.
+            copies = {
+                name: value.detach()
+                .to(dtype if name in TRAINABLE else None, copy=True)
+                .contiguous()
+                for name, value in state.items()
+            }
+            check_state(copies)
+            self._layout = Layout.of(copies)
+            self.shape, self.form = self._layout.shape, self._layout.form
+            floats = {k: nn.Parameter(v, trains) for k, v in copies.items() if k in TRAINABLE}
+        self._parameters.clear()
+        self._parameters.update(dict.fromkeys(("W", "H", "offset", "values")) | floats)
+        self._buffers.clear()
+        self._buffers.update(
+            {"places": None} | {k: v for k, v in copies.items() if k not in floats}
         )
 
-    def _stored(self, parameter: Tensor) -> Tensor:
-        """The parameter as it will be saved, so that a loaded copy gives equal outputs."""
-        if self._rounds(parameter):
-            parameter = parameter + (_halved(parameter).to(parameter.dtype) - parameter).detach()
-        return parameter.to(self._working_dtype)
-
-    def _rounds(self, parameter: Tensor) -> bool:
-        return bool(self._half) and parameter.element_size() > 2
-
-    def _finished(self, matrix: Tensor) -> Tensor:
-        if self._exponent:
-            matrix = matrix * 2.0**self._exponent
-        return matrix if self._dtype is None else matrix.to(self._dtype)
-
-    def _places(self) -> Tensor:
-        assert self.places is not None
-        return decode_places(self.places, self.remainder, self.shape[0] * self.shape[1])
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Codes and their tables follow a change of device, but never one of dtype."""
+        fixed = {name: own for name, own in self._buffers.items() if own is not None}
+        self._buffers.update(dict.fromkeys(fixed))
+        try:
+            super()._apply(fn, recurse)
+            for name, own in fixed.items():
+                probe = fn(own.new_empty(0))
+                fixed[name] = fn(own) if probe.dtype == own.dtype else own.to(probe.device)
+        finally:
+            self._buffers.update(fixed)
+        return self
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
+        is_halved = self._layout.half and self._dtype is None and self.dtype.itemsize > 2
+        if keep_vars or is_traced() or not (is_halved or self._is_unrounded):
+            return
+        stored: dict[str, Any] = {f"{name}_codes": own for name, own in self._codes().items()}
         for name, parameter in self.named_parameters():
-            if self._rounds(parameter) and not keep_vars:
-                destination[prefix + name] = _halved(parameter.detach())
+            if name.endswith("_unrounded"):
+                del destination[prefix + name]
+            else:
+                stored[name] = _halved(parameter.detach()) if is_halved else parameter.detach()
+        # These are copies, and a write to one would be lost; an inference tensor refuses it.
+        with torch.inference_mode():
+            destination.update({prefix + name: own.clone() for name, own in stored.items()})
 
-    def _check(self, state: Mapping[str, Tensor]) -> None:
-        (m, n), rank, count = self.shape, self.rank, self.remainder
-        shapes: dict[str, tuple[int, ...]] = {"layout": (0, *self.layout.shape[1:])}
-        if self.form != "sparse":
-            shapes.update(W=(m, rank), H=(rank, n))
-        if self.form in _ACTIVATIONS:
-            shapes.update(offset=())
-        if count:
-            shapes.update(values=(count,), places=(coded_bytes(count, m * n),))
-        if {name: tuple(value.shape) for name, value in state.items()} != shapes:
-            raise ValueError(f"the tensors {sorted(state)} do not make a {self.form} matrix")
-        if abs(self._exponent) > 1023 or not all(p.isfinite().all() for p in self.parameters()):
-            raise ValueError("the packed matrix holds NaN or infinity")
-        if count:
-            places = self._places()
-            if places[0] < 0 or places[-1] >= m * n or (places.diff() <= 0).any():
-                raise ValueError("the remainder's places are out of order")
+    def _load_from_state_dict(
+        self,
+        state_dict: dict[str, Any],
+        prefix: str,
+        local_metadata: dict[str, Any],
+        strict: bool,
+        missing_keys: list[str],
+        unexpected_keys: list[str],
+        error_msgs: list[str],
+    ) -> None:
+        """A whole matrix of this shape loads, whatever its form."""
+        state = tensors_under(prefix, state_dict)
+        assign = local_metadata.get("assign_to_params_buffers", False)
+        if "layout" not in state or state["layout"].shape[1:3] != self.shape:
+            lists = missing_keys, unexpected_keys, error_msgs
+            return super()._load_from_state_dict(state_dict, prefix, local_metadata, strict, *lists)
+        floats = [own.dtype for name, own in state.items() if name in TRAINABLE]
+        try:
+            takes_dtype = assign and floats and not Layout.of(state).half and self._dtype is None
+            dtype = floats[0] if takes_dtype else self.dtype
+            loaded = PackedMatrix(state, dtype, trainable=self._dtype is None)
+        except (ValueError, LookupError) as cause:
+            return error_msgs.append(f"{prefix.rstrip('.')} is no whole packed matrix: {cause}")
+        if self._is_unrounded:
+            loaded._unround()
+        new, old = (own.state_dict(keep_vars=True) for own in (loaded, self))
+        if assign or {k: v.shape for k, v in new.items()} != {k: v.shape for k, v in old.items()}:
+            trains = any(parameter.requires_grad for parameter in self.parameters())
+            device = (loaded if assign else self).layout.device
+            return self._hold({name: own.to(device) for name, own in new.items()}, None, trains)
+        with torch.no_grad():  # the same parameters, so that optimizers go on with them
+            for name, own in old.items():
+                own.copy_(new[name])
+        return None
 
 
 class PackedStack(nn.Module):

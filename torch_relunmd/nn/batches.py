@@ -62,7 +62,7 @@ def evaluating(net: nn.Module) -> Iterator[None]:
 
 def call_on_batch(net: nn.Module, batch: Any) -> object:
     """A mapping gives keyword arguments, and a tuple or list as many as ``forward`` requires."""
-    batch = _for_network(batch, next((p for p in net.parameters() if p.is_floating_point()), None))
+    batch = for_network(batch, next((p for p in net.parameters() if p.is_floating_point()), None))
     arguments = inspect.signature(net.forward).parameters.values()
     positional = [a for a in arguments if a.kind in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD)]
     required = [argument.name for argument in positional if argument.default is argument.empty]
@@ -89,15 +89,16 @@ def _is_pair(batch: Any) -> bool:
     return len(kinds) > 1 and len({len(part) for part in batch}) == 1
 
 
-def _for_network(batch: Any, like: Tensor | None) -> Any:
-    """With its arrays as tensors, and its tensors on the network's device."""
+def for_network(batch: Any, like: Tensor | None, move: bool = True) -> Any:
+    """With its arrays as tensors, and if ``move``, its tensors on the network's device."""
     if isinstance(batch, np.ndarray) and batch.dtype.kind in "biuf":
         dtype = like.dtype if like is not None and batch.dtype.kind == "f" else None
         batch = torch.tensor(np.ascontiguousarray(batch), dtype=dtype)
     if isinstance(batch, Tensor):
-        return batch if like is None or like.is_meta else batch.to(like.device)
+        return batch if like is None or like.is_meta or not move else batch.to(like.device)
     if isinstance(batch, Mapping):
-        return {key: _for_network(part, like) for key, part in batch.items()}
+        parts = {key: for_network(part, like, move) for key, part in batch.items()}
+        return batch if all(parts[key] is batch[key] for key in parts) else parts
     if type(batch) in (tuple, list):
-        return type(batch)(_for_network(part, like) for part in batch)
+        return type(batch)(for_network(part, like, move) for part in batch)
     return batch

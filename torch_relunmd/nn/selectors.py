@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from fnmatch import fnmatchcase
 from typing import TypeAlias
@@ -28,7 +28,7 @@ def stand_in(layer: nn.Module) -> type[NMDLayer] | None:
     """The class that can take this layer's place."""
     if is_transposed_linear(layer):
         return NMDLinear
-    return next((new for old, new in _STAND_INS.items() if isinstance(layer, old | new)), None)
+    return next((new for old, new in _STAND_INS.items() if isinstance(layer, old)), None)
 
 
 def read_selection(selection: Selection, name: str) -> tuple[Selector, ...]:
@@ -94,21 +94,45 @@ def obstacles(net: nn.Module, layers: Mapping[str, nn.Module]) -> dict[str, str]
     return {name: reason for name, reason in reasons.items() if reason}
 
 
+def layers_by_key(net: nn.Module) -> dict[str, str]:
+    """From what ``state_dict`` calls each layer that could be compressed, to its module's name.
+
+    A shared layer has several keys. Wrappers, as for activation checkpointing, hide their names.
+    """
+    keys = defaultdict(list)
+    for key, tensor in net.state_dict(keep_vars=True).items():
+        keys[id(tensor)].append(key)
+    names = defaultdict(list)
+    for name, module in net.named_modules(remove_duplicate=False):
+        names[id(module)].append(name)
+    found: dict[str, str] = {}
+    for name, layer in net.named_modules():
+        if stand_in(layer):
+            is_packed = isinstance(layer, NMDLayer)
+            mark = (
+                layer.matrix.layout
+                if isinstance(layer, NMDLayer)
+                else source_parameter(layer, "weight")
+            )
+            own = {key.rsplit(".", 1 + is_packed)[0] for key in keys[id(mark)]}
+            # A tied weight has the keys of other layers too.
+            found |= dict.fromkeys(sorted(own & {*names[id(layer)]} or own), name)
+    return found
+
+
 def replace_layers(net: nn.Module, new: Mapping[str, nn.Module]) -> None:
     """Put each layer in the named one's place, and wherever else that one is used."""
     successors = {id(net.get_submodule(name)): layer for name, layer in new.items()}
-    for name, module in list(net.named_modules(remove_duplicate=False)):
-        if id(module) in successors:
-            parent, _, own = name.rpartition(".")
-            setattr(net.get_submodule(parent), own, successors[id(module)])
+    for parent in list(net.modules()):
+        # Not by setattr, which a wrapper may pass on to what it wraps.
+        children = parent._modules
+        children.update({k: successors[id(v)] for k, v in children.items() if id(v) in successors})
 
 
 def _matches(selector: Selector, name: str, module: nn.Module) -> bool:
     if isinstance(selector, str):
         return fnmatchcase(name, selector) or fnmatchcase(name, f"*.{selector}")
-    if isinstance(module, NMDLinear) and module._transposed_kind is not None:
-        return selector in (module._transposed_kind, NMDLinear)
-    return isinstance(module, selector | _STAND_INS.get(selector, selector))
+    return isinstance(module, selector)
 
 
 def _lineage(name: str) -> set[str]:
@@ -124,10 +148,18 @@ def _obstacle(layer: nn.Module, owners: Counter[int]) -> str | None:
         return None
     plain = next((old for old in _STAND_INS if isinstance(layer, old)), type(layer))
     weight = source_parameter(layer, "weight")
+    if is_transposed_linear(layer):
+        plain = next(kind for kind in type(layer).__mro__[::-1] if kind.__name__ == "Conv1D")
     if type(layer).forward is not plain.forward or "forward" in vars(layer):
         return "it has a forward of its own"
     if not isinstance(weight, nn.Parameter) or next(layer.children(), None) is not None:
         return "its weight is parametrised"
+    if any(
+        not name.startswith(("weight", "bias")) for name in (*layer._parameters, *layer._buffers)
+    ):
+        return "it holds more than a weight and a bias"
+    if weight.is_meta or isinstance(weight, nn.UninitializedParameter):
+        return "its weight has no values yet"
     if owners[id(weight)] > 1:
         return "its weight is tied to another layer's"
     if isinstance(layer, nn.Embedding) and (layer.max_norm is not None or layer.scale_grad_by_freq):

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-from functools import partial
 from typing import Any
 
 import torch
@@ -12,27 +10,27 @@ from torch import Tensor
 from .. import checks
 from ..linalg import exact_arithmetic
 from ..models import PackedMatrix, PackedStack
-from ..models.packed import Parts, packed_bytes
-from ..target import Matrix, Target
-from .budget import estimated_loss, loss_curve, shared_out
-from .search import best_mix
-from .source import Source
+from ..target import Matrix
+from .budget import shared_out, sizes_around
+from .candidates import Precision
+from .packer import Packer, least_bytes, packer_for
 
-_LEAST_SHARE = 0.1
-# Within these powers of two of 1, float16 holds a matrix in its own units, which suits training.
-_OWN_UNITS = range(-6, 9)
+_LEAST_SHARE = 0.05
+_PRECISION = Precision(torch.float16)
 
 
 def pack(X: Matrix, nbytes: int, *, effort: float = 1.0) -> PackedMatrix | PackedStack:
-    """The best mix of NMD factors, plain low rank and a sparse remainder that fits in ``nbytes``.
+    """Store X in ``nbytes`` with as little squared error as can be found.
 
-    Numbers are stored in float16. If X is zero above its diagonal, that costs nothing.
+    The result is thin factors through a link (ReLU, soft threshold, softmax or none), plus a
+    remainder at some entries or at all. Each part has up to 16 bits a number, as serves best, and
+    any part may be missing: so top-k storage and plain group quantisation are among the forms tried.
 
     Args:
         X: (m, n) of any sign, in any form that ``decompose`` takes; or a dense (..., m, n) stack,
             whose matrices share the bytes so as to lower the error of the whole.
         nbytes: The most bytes in the result's ``state_dict``.
-        effort: Multiplies the steps spent on NMD; 0 leaves NMD out.
+        effort: Multiplies the steps spent on nonlinear factors; 0 leaves them out.
 
     Returns:
         A frozen module; calling it gives the matrix or the stack.
@@ -42,46 +40,39 @@ def pack(X: Matrix, nbytes: int, *, effort: float = 1.0) -> PackedMatrix | Packe
     dtype = X.dtype if isinstance(X, Tensor) and X.is_floating_point() else torch.float32
     batch_shape = tuple(getattr(X, "shape", ()))[:-2]
     with exact_arithmetic(X.device if isinstance(X, Tensor) else torch.device("cpu")):
-        targets = _targets(X) if batch_shape else [Target(X, signed=True)]
-        least = len(targets) * packed_bytes(targets[0].shape, "sparse", 0, 1)
+        packers = _packers(X) if batch_shape else [packer_for(X, _PRECISION)]
+        device = packers[0].source.target.device
+        least = len(packers) * least_bytes(packers[0].source.shape, _PRECISION)
         if nbytes < least:
             raise ValueError(f"nbytes must be at least {least} to hold anything, but is {nbytes}.")
-        sizes = [nbytes]
-        if len(targets) > 1:
-            largest = max(target.scale for target in targets)
-            sizes = shared_out(nbytes, [_curve(t, nbytes / len(targets), largest) for t in targets])
+        sizes = _shares(packers, nbytes) if len(packers) > 1 else [nbytes]
         matrices = []
-        for target, size in zip(targets, sizes, strict=True):
-            parts = in_own_units(best_mix(Source(target), size, effort)[0], target.scale)
-            matrices.append(PackedMatrix._from_parts(parts, dtype, half=True, trainable=False))
+        for size in sizes:
+            parts = packers.pop(0).packed(size, effort)  # each holds copies of its matrix
+            matrices.append(PackedMatrix._from_parts(parts, dtype, device, trainable=False))
     return PackedStack(matrices, batch_shape) if batch_shape else matrices[0]
 
 
-def in_own_units(parts: Parts, scale: float, half: bool = True) -> Parts:
-    """The parts of ``scale`` times the matrix."""
-    exponent = round(math.log2(scale))
-    if half and exponent not in _OWN_UNITS:
-        return parts._replace(exponent=exponent)
-    W, H, root = parts.W, parts.H, scale**0.5
-    return parts._replace(
-        W=W * root, H=H * root, offset=parts.offset * scale, values=parts.values * scale
-    )
-
-
-def _targets(stack: Any) -> list[Target]:
+def _packers(stack: Any) -> list[Packer]:
     if isinstance(stack, Tensor) and stack.layout != torch.strided:
         raise TypeError("A stack must be dense; pack sparse matrices one at a time.")
     if 0 in stack.shape:
         raise ValueError(f"X is empty (shape {tuple(stack.shape)}).")
-    targets = []
+    packers = []
     for number, matrix in enumerate(stack.reshape(-1, *stack.shape[-2:])):
         try:
-            targets.append(Target(matrix, signed=True))
+            packers.append(packer_for(matrix, _PRECISION))
         except ValueError as cause:
             raise ValueError(f"In matrix {number} of the stack: {cause}") from None
-    return targets
+    return packers
 
 
-def _curve(target: Target, even: float, unit: float) -> dict[int, float]:
-    curve = loss_curve(partial(estimated_loss, Source(target)), even, _LEAST_SHARE)
-    return {size: loss * (target.scale / unit) ** 2 for size, loss in curve.items()}
+def _shares(packers: list[Packer], nbytes: int) -> list[int]:
+    sizes = sizes_around(nbytes / len(packers), _LEAST_SHARE)
+    unit, curves = max(own.source.target.scale for own in packers), []
+    for packer in packers:
+        energy = packer.source.energy * (packer.source.target.scale / unit) ** 2
+        curves.append(
+            {size: energy * loss for size, loss in packer.estimated_losses(sizes).items()}
+        )
+    return shared_out(nbytes, curves)

@@ -9,7 +9,7 @@ from .source import Source
 
 
 def svd_rank(source: Source, nbytes: int) -> int:
-    return source.most_rank("low rank", nbytes)
+    return min(nbytes // (source.width * sum(source.shape)), *source.shape)
 
 
 def top_k_bytes(source: Source, count: int) -> int:
@@ -20,10 +20,3 @@ def top_k_bytes(source: Source, count: int) -> int:
 
 def top_k_count(source: Source, nbytes: int) -> int:
     return max(0, bisect_right(range(nbytes), nbytes, key=partial(top_k_bytes, source)) - 1)
-
-
-def rival_errors(source: Source, nbytes: int) -> tuple[float, float]:
-    """The relative errors of truncated SVD and of top-k sparse storage."""
-    low_rank = source.low_rank_loss(svd_rank(source, nbytes))
-    sparse = source.sparse_loss(top_k_count(source, nbytes))
-    return source.target.relative_error(low_rank), source.target.relative_error(sparse)

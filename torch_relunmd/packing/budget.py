@@ -3,26 +3,18 @@
 from __future__ import annotations
 
 import heapq
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from .source import Source
-
-_MOST_SHARE, _LEVELS = 4.0, 40
+_MOST_SHARE, _LEVELS = 4.0, 120
 
 
-def estimated_loss(source: Source, nbytes: int) -> float:
-    """The better of the two plain forms; a mix does better, but by a like amount everywhere."""
-    rank = source.most_rank("low rank", nbytes)
-    sparse = source.sparse_loss(source.most_entries("sparse", 0, nbytes))
-    return min(sparse, source.low_rank_loss(rank))
-
-
-def loss_curve(loss: Callable[[int], float], even: float, least_share: float) -> dict[int, float]:
-    """The loss at sizes around an ``even`` share. The largest comes first, to be cached."""
-    sizes = (even * np.geomspace(_MOST_SHARE, least_share, _LEVELS)).astype(int).tolist()
-    return {size: loss(size) for size in sizes}
+def sizes_around(even: float, least_share: float) -> list[int]:
+    """Where to estimate a matrix's loss, around an ``even`` share of the bytes."""
+    return sorted(
+        set((even * np.geomspace(least_share, _MOST_SHARE, _LEVELS)).astype(int).tolist())
+    )
 
 
 def shared_out(total: int, curves: Sequence[dict[int, float]]) -> list[int]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import bisect
 import math
 from collections.abc import Iterator
 from functools import cached_property
@@ -10,40 +9,25 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..kernels import SMALL_MATRIX, Factors, row_blocks
+from ..kernels import SMALL_MATRIX, row_blocks
 from ..models.base import gaussian, seeded_generator
-from ..models.packed import Parts, factor_rows, packed_bytes
-from ..optim.updates.algebra import balanced
+from ..models.storage.parts import Parts
 from ..optim.updates.latent import SPARE_VECTORS, Dense, Operator, Sparse, subspace_iteration
 from ..target import SparseRows, Target
+from .candidates import Misses
 from .top_k import largest, rising_squares
 
 _SUBSPACE_ITERATIONS = 6
 
 
 class Source:
-    """``width`` is the bytes of a stored number; 2 means float16."""
+    """``width`` is the bytes that the baselines get for a number; 2 means float16."""
 
     def __init__(self, target: Target, width: int = 2) -> None:
         self.target, self.width, self.shape = target, width, target.shape
         self.entries = target.nonzeros
         self.energy = target.scaled_norm**2 if target.nnz else 0.0
         self._svd: tuple[Tensor, Tensor, Tensor] | None = None
-
-    def most_rank(self, form: str, nbytes: int) -> int:
-        room = nbytes - packed_bytes(self.shape, form, 0, 0, self.width)
-        return max(0, min(room // (self.width * sum(self.shape)), *self.shape))
-
-    def most_entries(self, form: str, rank: int, nbytes: int) -> int:
-        """How large a remainder fits beside the factors."""
-
-        def cost(count: int) -> int:
-            return packed_bytes(self.shape, form, rank, count, self.width)
-
-        size = math.prod(self.shape)
-        if cost(size) <= nbytes:  # needs no places, so it can cost less than fewer entries
-            return size
-        return max(0, bisect.bisect_right(range(size), nbytes, key=cost) - 1)
 
     @cached_property
     def dense(self) -> Tensor | None:
@@ -75,59 +59,59 @@ class Source:
             self._svd = U[:, :kept], values[:kept], Vh[:kept]
         return self._svd
 
+    def squared_spectrum(self, rank: int) -> Tensor:
+        """At least that many leading squared singular values, as float64 on the CPU."""
+        if self.dense is None or 8 * rank < min(self.shape):
+            return self.svd(max(1, rank))[1].cpu().double().square()
+        return self._whole_spectrum
+
+    @cached_property
+    def _whole_spectrum(self) -> Tensor:
+        assert self.dense is not None
+        X = self.dense if self.shape[0] <= self.shape[1] else self.dense.T
+        squares: Tensor = torch.linalg.eigvalsh((X @ X.T).cpu().double())
+        return squares.flip(0).clamp(min=0)
+
     def low_rank_loss(self, rank: int) -> float:
         if not rank:
             return self.energy
         return max(0.0, self.energy - float(self.svd(rank)[1][:rank].square().sum()))
 
-    def less(self, parts: Parts | None) -> Operator:
-        """X less the remainder of ``parts``."""
+    def less(self, taken: Misses | None) -> Operator:
+        """X less those entries."""
         if self.dense is None:
-            return Sparse(self.entries, None if parts is None else self.as_rows(parts))
-        if parts is None:
+            rows = None if taken is None else self.as_rows(taken.indices, taken.values)
+            return Sparse(self.entries, rows)
+        if taken is None:
             return Dense(self.dense)
-        flat = self.dense.flatten().index_add(0, parts.places, parts.values, alpha=-1)
+        flat = self.dense.flatten().index_add(0, taken.indices, taken.values, alpha=-1)
         return Dense(flat.view(self.shape))
 
-    def as_rows(self, parts: Parts) -> SparseRows:
+    def as_rows(self, indices: Tensor, values: Tensor) -> SparseRows:
         n = self.shape[1]
-        return SparseRows.from_sorted(self.shape, parts.places // n, parts.places % n, parts.values)
+        return SparseRows.from_sorted(self.shape, indices // n, indices % n, values)
 
-    def largest_entries(self, count: int) -> tuple[Parts, float]:
-        """The sparse form with at most ``count`` entries, and its squared error."""
-        values, (m, n) = self.entries.values, self.shape
-        kept = largest(values.abs(), count)
-        places, values = self.entries.flat_index()[kept], values[kept]
-        if count == m * n and 2 * len(values) > count:  # the zeros cost less than places would
-            places, values = (
-                torch.arange(count, device=places.device),
-                self.entries.to_dense().flatten(),
-            )
-        no_factors = values.new_zeros(m, 0), values.new_zeros(0, n), 0.0
-        loss = self.sparse_loss(count) + float((self.rounded(values) - values).square().sum())
-        return Parts("sparse", *no_factors, places, values), loss
+    def largest_entries(self, count: int) -> Misses:
+        kept = largest(self.entries.values.abs(), count)
+        indices, values = self.entries.flat_index()[kept], self.entries.values[kept]
+        return Misses(indices, values, self.sparse_loss(count))
 
-    def completed(self, form: str, theta: Factors, count: int) -> tuple[Parts, float]:
-        """The factors as they will be stored, their ``count`` largest errors, and what is left."""
-        W, H, offset = balanced(theta)
-        W, H, bias = self.rounded(W), self.rounded(H), self.rounded(W.new_tensor(offset))
-        places, values, loss = W.new_zeros(0, dtype=torch.long), W.new_zeros(0), 0.0
+    def largest_misses(self, parts: Parts, count: int) -> Misses:
+        """Where factors alone are furthest from X."""
+        like = self.entries.values
+        parts = parts.with_float_factors(like.dtype)
+        indices, values, loss = like.new_zeros(0, dtype=torch.long), like.new_zeros(0), 0.0
         for rows, x in self._blocks():
-            index = torch.arange(rows.start, rows.stop, device=W.device) if self.causal else None
-            miss = (x - factor_rows(form, W[rows] @ H, bias, index)).flatten()
+            miss = (x - parts.block(rows, None, like)).flatten()
             own = largest(miss.abs(), count).nonzero()[:, 0]
-            places = torch.cat([places, own + rows.start * self.shape[1]])
+            indices = torch.cat([indices, own + rows.start * self.shape[1]])
             values = torch.cat([values, miss[own]])
             loss += float(miss.index_fill_(0, own, 0).square_().sum())
             if len(values) > count:
                 kept = largest(values.abs(), count)
                 loss += float(values[~kept].square().sum())
-                places, values = places[kept], values[kept]
-        loss += float((self.rounded(values) - values).square().sum())
-        return Parts(form, W, H, float(bias), places, values, self.causal), loss
-
-    def rounded(self, tensor: Tensor) -> Tensor:
-        return tensor.half().to(tensor.dtype) if self.width == 2 else tensor
+                indices, values = indices[kept], values[kept]
+        return Misses(indices, values, loss)
 
     def _blocks(self) -> Iterator[tuple[slice, Tensor]]:
         if self.dense is None:

@@ -58,7 +58,8 @@ class Compression:
             if method == "SVD":
                 U, values, Vh = source.svd(size)
                 return U[:, :size] * (values[:size] * source.target.scale) @ Vh[:size]
-            return source.as_rows(source.largest_entries(size)[0]).to_dense() * source.target.scale
+            indices, values, *_ = source.largest_entries(size)
+            return source.as_rows(indices, values).to_dense() * source.target.scale
 
     def __repr__(self) -> str:
         rows = [

@@ -1,6 +1,7 @@
 """Replace a network's layers by smaller ones."""
 
-from .api import Options, compress
+from .api import compress, decompress
+from .planning import Options
 from .report import Report
 
-__all__ = ["Options", "Report", "compress"]
+__all__ = ["Options", "Report", "compress", "decompress"]

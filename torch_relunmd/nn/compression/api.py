@@ -1,34 +1,18 @@
-"""``compress``: replace a network's layers, within a budget of bytes."""
+"""``compress`` and ``decompress``: replace a network's layers, and put dense ones back."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 from torch import nn
 
-from ... import checks
-from ...linalg import exact_arithmetic
 from ...models import PackedMatrix
-from ...models.packed import packed_bytes, state_bytes
-from ...packing.api import in_own_units
-from ...packing.baselines import rival_errors
-from ...packing.budget import estimated_loss, loss_curve, shared_out
-from ...packing.calibrated import Calibrated
-from ...packing.search import best_mix
-from ...packing.source import Source
-from ...target import Target
-from ..calibration import Forward, Inputs, call_on_batch, gather_inputs
+from ..batches import Forward
 from ..layers.base import NMDLayer
-from ..layers.weights import present_value, weight_matrix
-from ..selectors import Selection, choose_layers, obstacles, replace_layers, stand_in
-from .report import LayerReport, Report
-
-# No layer gets less than this part of its even share, since its errors only estimate its worth.
-_LEAST_SHARE = 0.75
+from ..selectors import Selection, choose_layers, replace_layers, stand_in
+from .planning import Options, plan
+from .report import Report, Sizes, for_network
 
 
 def compress(
@@ -41,42 +25,69 @@ def compress(
     forward: Forward | None = None,
     half: bool = True,
     effort: float = 1.0,
+    train_values: bool = False,
+    progress: bool | None = None,
 ) -> Report:
     """Replace linear, embedding and convolution layers by NMD layers, in place; all or none.
 
-    Each weight gets the best mix of NMD, low rank and a sparse remainder, as in ``pack``. An
-    optimizer made before this call does not know the new parameters.
+    Each weight gets the form and the bits that serve it best, as in ``pack``. An optimizer made
+    before this call does not know the new parameters.
 
     Args:
-        budget: Bytes of ``state_dict`` after, over those when dense, for the replaced layers.
+        net: The network.
+        budget: Bytes of ``state_dict`` after, over those when dense, for the replaced layers. For
+            float32 weights, 4.25 / 32 asks for 4.25 bits a weight.
         layers: Names, patterns such as "*.mlp.*", or classes; each takes all layers within the
             modules that it names. The default is all.
         exclude: The same, for layers to leave alone.
-        calibration: Batches of input. With them, the error in each layer's outputs is minimised,
-            rather than in its weight. That takes inputs² numbers of memory for each layer.
-        forward: ``forward(net, batch)`` runs a batch. The default passes a mapping as keywords,
-            the first of a tuple or list, or else the batch itself.
-        half: Save the new parameters as float16. They keep the layer's dtype in memory so as to
-            train, and are rounded in each call, so that a loaded copy gives equal outputs.
+        calibration: Batches of input. With them it is the network's outputs that change least,
+            rather than the weights. They are run forwards and backwards, and each layer then
+            needs memory for the square of its number of inputs.
+        forward: ``forward(net, batch)`` runs a batch and returns the output. The default passes a
+            mapping as keywords, the leading items of a tuple or list, or else the batch itself.
+        half: Let numbers have 16 bits or fewer. Otherwise none is rounded: factors and sparse
+            values keep the layer's dtype, and all of them train.
         effort: As in ``pack``.
+        train_values: Keep an unrounded copy of each rounded number, so that fine-tuning moves
+            them all. That needs the memory of the dense weight, but adds nothing to a saved file.
+            Otherwise only the scales of the rounded numbers train.
+        progress: Show a bar on standard error. The default is to do so on a terminal.
+
+    Returns:
+        The bytes, forms and errors; it prints as a table.
     """
     options = Options.checked(budget, half, effort)
-    chosen = choose_layers(net, layers, exclude)
-    matrices, report = plan(net, chosen, options, calibration, forward)
+    chosen, before = choose_layers(net, layers, exclude), Sizes.of(net)
+    matrices, report = plan(net, chosen, options, calibration, forward, progress)
+    for matrix in matrices.values() if train_values else ():
+        matrix._unround()
     replace_layers(net, holding(net, matrices))
-    return report
+    return for_network(report, net, before)
 
 
-@dataclass(frozen=True)
-class Options:
-    budget: float
-    half: bool
-    effort: float
+def decompress(net: nn.Module) -> None:
+    """Give each compressed layer its own dense class back, in place; all or none.
 
-    @classmethod
-    def checked(cls, budget: float, half: bool, effort: float) -> Options:
-        budget = checks.real_number(budget, "budget", 0, 1, strict=True)
-        return cls(budget, half, checks.real_number(effort, "effort", 0))
+    The outputs stay as they are: what compression lost does not come back.
+
+    Args:
+        net: The network.
+    """
+    if not isinstance(net, nn.Module):
+        raise TypeError(f"net must be an nn.Module, not a {type(net).__name__}.")
+    if isinstance(net, NMDLayer):
+        raise ValueError("A lone layer cannot be replaced in place; call its to_dense().")
+    packed = {name: own for name, own in net.named_modules() if isinstance(own, NMDLayer)}
+    replace_layers(net, {name: dense_successor(layer) for name, layer in packed.items()})
+
+
+def dense_successor(layer: NMDLayer) -> nn.Module:
+    """Its dense layer, with the same bias and the same hooks."""
+    dense = layer.to_dense()
+    if layer.bias is not None:
+        dense.bias = layer.bias
+    vars(dense).update({name: own for name, own in vars(layer).items() if "_hook" in name})
+    return dense
 
 
 def holding(net: nn.Module, matrices: Mapping[str, PackedMatrix]) -> dict[str, NMDLayer]:
@@ -88,119 +99,3 @@ def holding(net: nn.Module, matrices: Mapping[str, PackedMatrix]) -> dict[str, N
         assert kind is not None
         new[name] = kind._replacing(layer, matrix)
     return new
-
-
-def plan(
-    net: nn.Module,
-    chosen: Mapping[str, nn.Module],
-    options: Options,
-    calibration: Iterable[Any] | None,
-    forward: Forward | None,
-) -> tuple[dict[str, PackedMatrix], Report]:
-    """The new matrices; the network is not changed."""
-    skipped = obstacles(net, chosen)
-    jobs = [_Job(name, layer, options) for name, layer in chosen.items() if name not in skipped]
-    skipped |= {
-        job.name: "it would not shrink" for job in jobs if job.least_bytes >= job.weight_bytes
-    }
-    jobs = [job for job in jobs if job.name not in skipped]
-    if calibration is not None and jobs:
-        layers = {job.name: job.layer for job in jobs}
-        inputs = gather_inputs(net, layers, calibration, forward or call_on_batch)
-        for job in jobs:
-            job.inputs = inputs.get(job.name)
-    matrices, rows = {}, []
-    for job, size in zip(jobs, _sizes(jobs, options.budget), strict=True):
-        if job.is_packed and job.present_bytes <= size:
-            skipped[job.name] = "it is within its share already"
-        else:
-            matrices[job.name], row = job.packed(size)
-            rows.append(row)
-    return matrices, Report(layers=tuple(rows), skipped=skipped)
-
-
-def _sizes(jobs: list[_Job], budget: float) -> list[int]:
-    """The bytes for each weight."""
-    if not jobs:
-        return []
-    weights, biases = sum(job.weight_bytes for job in jobs), sum(job.bias_bytes for job in jobs)
-    total, least = (
-        math.floor(budget * (weights + biases)) - biases,
-        sum(j.least_bytes for j in jobs),
-    )
-    if total < least:
-        raise ValueError(
-            f"budget={budget:g} leaves too little beside the biases; these layers need at least "
-            f"{1.01 * (least + biases) / (weights + biases):.3g}."
-        )
-    if sum(job.present_bytes for job in jobs) <= total and all(job.is_packed for job in jobs):
-        return [job.present_bytes for job in jobs]
-    spare = total - least
-    if len(jobs) > 1:
-        extras = shared_out(spare, [job.curve(spare * job.weight_bytes / weights) for job in jobs])
-    else:
-        extras = [spare]
-    sizes = (job.least_bytes + extra for job, extra in zip(jobs, extras, strict=True))
-    return [min(size, job.weight_bytes - 1) for job, size in zip(jobs, sizes, strict=True)]
-
-
-class _Job:
-    """One layer. Its weight is read anew when needed, so that only one copy exists at a time."""
-
-    def __init__(self, name: str, layer: nn.Module, options: Options) -> None:
-        self.name, self.layer, self._options = name, layer, options
-        self.inputs: Inputs | None = None
-        weight, bias = weight_matrix(layer), present_value(layer, "bias")
-        self.weight_bytes, self.bias_bytes = weight.nbytes, 0 if bias is None else bias.nbytes
-        self.is_packed = isinstance(layer, NMDLayer)
-        self.present_bytes = state_bytes(layer) - self.bias_bytes
-        self._dtype, self._device = weight.dtype, weight.device
-        self._half = options.half and weight.element_size() > 2
-        self._width = 2 if self._half else weight.element_size()
-        self.least_bytes = packed_bytes((len(weight), weight.shape[1]), "sparse", 0, 1, self._width)
-
-    def curve(self, even: float) -> dict[int, float]:
-        """The squared relative error for each number of bytes beyond the least."""
-        with exact_arithmetic(self._device):
-            source, calibrated = self._measures()
-            loss = (
-                partial(estimated_loss, source) if calibrated is None else calibrated.estimated_loss
-            )
-            unit = source.energy or 1.0 if calibrated is None else 1.0
-            return loss_curve(
-                lambda extra: loss(self.least_bytes + extra) / unit, even, _LEAST_SHARE
-            )
-
-    def packed(self, nbytes: int) -> tuple[PackedMatrix, LayerReport]:
-        with exact_arithmetic(self._device):
-            (source, calibrated), effort = self._measures(), self._options.effort
-            if calibrated is None:
-                parts, loss = best_mix(source, nbytes, effort)
-            else:
-                parts = calibrated.best_mix(nbytes, effort)
-            parts = in_own_units(parts, source.target.scale, self._half)
-            matrix = PackedMatrix._from_parts(parts, self._dtype, half=self._half, trainable=True)
-            if calibrated is None:
-                errors = source.target.relative_error(loss), *rival_errors(source, matrix.nbytes)
-            else:
-                error = calibrated.error(matrix() / source.target.scale)
-                errors = error, *calibrated.rival_errors(matrix.nbytes)
-        return matrix, LayerReport(
-            name=self.name,
-            bytes_before=self.weight_bytes + self.bias_bytes,
-            bytes_after=matrix.nbytes + self.bias_bytes,
-            form=matrix.describe(),
-            calibrated=calibrated is not None,
-            error=errors[0],
-            svd_error=errors[1],
-            top_k_error=errors[2],
-        )
-
-    def _measures(self) -> tuple[Source, Calibrated | None]:
-        try:
-            source = Source(Target(weight_matrix(self.layer), signed=True), self._width)
-        except ValueError as cause:
-            raise ValueError(f"The weight of {self.name} cannot be compressed: {cause}") from None
-        if self.inputs is None or self.inputs.gram is None:
-            return source, None
-        return source, Calibrated(source, self.inputs.gram, self.inputs.samples)

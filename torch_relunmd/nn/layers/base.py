@@ -2,49 +2,73 @@
 
 from __future__ import annotations
 
+from abc import ABCMeta
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from ...models import PackedMatrix
+from ...models.storage.bits import is_traced
+from ...models.storage.read_only import lazily, read_only, refuse_write
 from .weights import fitted_matrix, present_value, source_parameter, weight_matrix
 
+_OWN_STATE = frozenset([*vars(nn.Module()), "cache", "_cached", "_dense_kind", "_from_callback"])
 
-class NMDLayer(nn.Module):
-    """A layer that rebuilds its weight from ``matrix`` in each call.
+
+class NMDLayer(nn.Module, metaclass=ABCMeta):
+    """A layer that computes from ``matrix``, a tile at a time. It is its dense class too.
 
     Attributes:
-        matrix: The ``PackedMatrix`` that trains.
+        matrix: The ``PackedMatrix`` that stands for the weight.
         bias: As in the dense layer.
         cache: Set it to keep the dense weight between calls that need no gradient. It is rebuilt
-            when a parameter changes, except through ``.data``.
+            when a parameter changes.
     """
 
     matrix: PackedMatrix
     bias: nn.Parameter | None
-    _cached: tuple[list[tuple[int, int]], Tensor] | None
+    _cached: tuple[list[tuple[int, int]], list[Tensor], Tensor] | None
+    _dense_kind: type[nn.Module] | None = None
     _from_callback = False
 
     def _set_up(self, matrix: PackedMatrix, bias: nn.Parameter | None) -> None:
+        nn.Module.__init__(self)  # not the dense class's, which would make a weight
         self.matrix, self.cache = matrix, False
         self.register_parameter("bias", bias)
         self._cached = None
 
     @property
     def weight(self) -> Tensor:
-        """The dense layer's weight, differentiable. Writing to it changes nothing."""
-        return self._as_weight(self._dense_matrix())
+        """The dense layer's weight, differentiable. A write to it raises a TypeError."""
+        matrix = self.matrix
+        if is_traced() or self._needs_gradients() or self.cache:
+            return read_only(self._as_weight(self._dense_matrix()))
+        # Many models ask only for its dtype, and some do so in each call.
+        parts = matrix._parts().with_floats(lambda own: own.detach().clone())
+        like, dtype = matrix._like(), matrix.dtype
+        return lazily(
+            lambda: self._as_weight(parts.dense(like).to(dtype)),
+            self._weight_shape(),
+            like.to(dtype),
+        )
 
     def to_dense(self) -> nn.Module:
         """A dense layer that gives the same outputs."""
         with torch.inference_mode(False), torch.no_grad():
             layer = self._empty_dense()
+            layer.__class__ = self._dense_kind or type(layer)
+            vars(layer).update(_options(self))
             trains = any(parameter.requires_grad for parameter in self.matrix.parameters())
             layer.weight = nn.Parameter(self._as_weight(self.matrix()).contiguous(), trains)
             if self.bias is not None:
                 layer.bias = nn.Parameter(self.bias.clone(), self.bias.requires_grad)
         return layer.train(self.training)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "weight":
+            refuse_write()
+        super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_cached": None}
@@ -57,7 +81,6 @@ class NMDLayer(nn.Module):
     def _replacing(cls, layer: Any, matrix: PackedMatrix, same_bias: bool = True) -> Self:
         """A layer like ``layer``, dense or of this class, that holds ``matrix``."""
         new = cls.__new__(cls)
-        nn.Module.__init__(new)
         bias = source_parameter(layer, "bias")
         if bias is not None and not (same_bias and bias is layer.bias):
             with torch.inference_mode(False):
@@ -67,11 +90,12 @@ class NMDLayer(nn.Module):
         assert bias is None or isinstance(bias, nn.Parameter)
         weights = (p for name, p in layer.named_parameters() if not name.startswith("bias"))
         new._set_up(matrix.requires_grad_(any(p.requires_grad for p in weights)), bias)
+        new._dense_kind = layer._dense_kind if isinstance(layer, NMDLayer) else type(layer)
         new._copy_options(layer)
         return new.train(layer.training)
 
     def _copy_options(self, layer: Any) -> None:
-        raise NotImplementedError
+        vars(self).update(_options(layer))
 
     def _empty_dense(self) -> nn.Module:
         """The dense layer, on the meta device."""
@@ -80,20 +104,63 @@ class NMDLayer(nn.Module):
     def _as_weight(self, matrix: Tensor) -> Tensor:
         return matrix
 
+    def _weight_shape(self) -> tuple[int, ...]:
+        return self.matrix.shape
+
+    def _marker_shape(self) -> tuple[int, ...]:
+        """Of the empty tensor that ``state_dict`` has in the weight's place."""
+        return (0,)
+
+    def _read_marker(self, marker: Tensor) -> None:
+        pass
+
     def _dense_matrix(self) -> Tensor:
         if not self._may_cache():
             return self.matrix.forward()
-        versions = [(p.data_ptr(), p._version) for p in self.matrix.parameters()]
-        if self._cached is None or self._cached[0] != versions:
+        # By their values, since fused optimizers and writes to .data leave versions alone.
+        parameters = list(self.matrix.parameters())
+        held = (*parameters, *self.matrix.buffers())
+        versions = [(own.data_ptr(), 0 if own.is_inference() else own._version) for own in held]
+        if (
+            self._cached is None
+            or self._cached[0] != versions
+            or not all(map(torch.equal, self._cached[1], parameters))
+        ):
             with torch.inference_mode(False), torch.no_grad():
-                self._cached = versions, self.matrix.forward()
-        return self._cached[1]
+                self._cached = versions, [own.clone() for own in parameters], self.matrix.forward()
+        return self._cached[2]
 
     def _may_cache(self) -> bool:
-        if torch.compiler.is_compiling():
+        if is_traced():
             return False
-        if not self.cache:
+        if not self.cache and self._cached is not None:
             self._cached = None
-            return False
-        trains = any(parameter.requires_grad for parameter in self.matrix.parameters())
-        return not (trains and torch.is_grad_enabled())
+        return self.cache and not self._needs_gradients()
+
+    def _needs_gradients(self) -> bool:
+        return torch.is_grad_enabled() and any(p.requires_grad for p in self.matrix.parameters())
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if not (keep_vars or is_traced()):
+            # A dense network then fails on its shape, where a missing key would leave random weights.
+            destination[prefix + "weight"] = self.matrix.layout.new_empty(self._marker_shape())
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *arguments: Any
+    ) -> None:
+        weight = state_dict.pop(prefix + "weight", None)
+        if weight is not None and weight.numel():
+            arguments[-1].append(
+                f"{prefix}weight is dense, but this layer is compressed; call "
+                "torch_relunmd.nn.decompress(net) first."
+            )
+        elif weight is not None:
+            self._read_marker(weight)
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
+
+
+def _options(layer: nn.Module) -> dict[str, Any]:
+    """Its plain attributes: sizes, strides, and whatever other libraries have noted on it."""
+    own = vars(layer).items()
+    return {k: v for k, v in own if k not in _OWN_STATE | {"weight", "bias"} and not callable(v)}

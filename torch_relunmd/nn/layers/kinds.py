@@ -3,22 +3,29 @@
 from __future__ import annotations
 
 import math
+from importlib import import_module
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ...models import PackedMatrix
 from .base import NMDLayer
-from .weights import is_transposed_linear, random_matrix, weight_matrix
+from .products import Convolution, Linear, applied
+from .weights import is_transposed_linear, random_matrix, source_parameter, weight_matrix
 
 Pair = int | tuple[int, int]
 
 
-class NMDLinear(NMDLayer):
+class NMDLinear(NMDLayer, nn.Linear):
     """``nn.Linear`` whose (out_features, in_features) weight is a signed NMD of that ``rank``.
 
     It starts with entries as large as the dense layer's.
+
+    Args:
+        in_features: As in the dense layer, as are ``out_features``, ``bias``, ``device`` and ``dtype``.
+        rank: The width of the factors.
     """
 
     def __init__(
@@ -31,9 +38,8 @@ class NMDLinear(NMDLayer):
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__()
         self._set_up(*_drawn((out_features, in_features), rank, bias, device, dtype))
-        self._copy_options(self)
+        self.out_features, self.in_features = self.matrix.shape
 
     @classmethod
     def from_linear(cls, layer: nn.Module, rank: int) -> Self:
@@ -44,34 +50,51 @@ class NMDLinear(NMDLayer):
 
     def forward(self, input: Tensor) -> Tensor:
         """(..., in_features) to (..., out_features)."""
-        return functional.linear(input, self._dense_matrix(), self.bias)
+        return linear(self, input)
 
     def extra_repr(self) -> str:
         return f"{self.in_features}, {self.out_features}, bias={self.bias is not None}"
 
-    def _copy_options(self, layer: Any) -> None:
-        self.out_features, self.in_features = self.matrix.shape
-        self._transposed_kind: Any = getattr(layer, "_transposed_kind", None)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state.pop("_transposed_kind", None) is not None:  # format 1 had one class for both
+            self.__class__ = _for_conv1d()
+            state.update(nf=state["out_features"], nx=state["in_features"])
+        nn.Module.__setstate__(self, state)
+
+    @classmethod
+    def _replacing(cls, layer: Any, matrix: PackedMatrix, same_bias: bool = True) -> Any:
         if is_transposed_linear(layer):
-            self._transposed_kind = type(layer)
+            return _for_conv1d()._replacing(layer, matrix, same_bias)
+        return super()._replacing(layer, matrix, same_bias)
 
     def _empty_dense(self) -> nn.Module:
-        with torch.device("meta"):
-            if self._transposed_kind is None:
-                return nn.Linear(self.in_features, self.out_features, self.bias is not None)
-            layer: nn.Module = self._transposed_kind(self.out_features, self.in_features)
-            return layer
-
-    def _as_weight(self, matrix: Tensor) -> Tensor:
-        return matrix if self._transposed_kind is None else matrix.T
+        return nn.Linear(self.in_features, self.out_features, self.bias is not None, device="meta")
 
 
-class NMDEmbedding(NMDLayer):
+def linear(layer: NMDLayer, input: Tensor) -> Tensor:
+    if layer._may_cache():
+        return functional.linear(input, layer._dense_matrix(), layer.bias)
+    output, bias = applied(layer.matrix, Linear(), input), layer.bias
+    return output if bias is None else output + bias.to(output.dtype)
+
+
+def _for_conv1d() -> Any:
+    return import_module(".conv1d", __package__).NMDConv1D
+
+
+class NMDEmbedding(NMDLayer, nn.Embedding):
     """``nn.Embedding`` whose table is a signed NMD of that ``rank``; it computes only rows in use.
 
     Indices of any shape (…) give (…, embedding_dim).
     The row at ``padding_idx`` gets no gradient, and is zero unless a source layer's was not.
+
+    Args:
+        num_embeddings: As in the dense layer, as are ``embedding_dim``, ``padding_idx``, ``device``
+            and ``dtype``.
+        rank: The width of the factors.
     """
+
+    max_norm, norm_type, scale_grad_by_freq, sparse = None, 2.0, False, False
 
     def __init__(
         self,
@@ -83,7 +106,6 @@ class NMDEmbedding(NMDLayer):
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__()
         self._set_up(random_matrix((num_embeddings, embedding_dim), rank, 1.0, device, dtype), None)
         if padding_idx is not None and not -num_embeddings <= padding_idx < num_embeddings:
             raise ValueError(f"padding_idx must be a row of the table, but is {padding_idx}.")
@@ -101,7 +123,7 @@ class NMDEmbedding(NMDLayer):
 
     def forward(self, input: Tensor) -> Tensor:
         """Indices of any shape to (..., embedding_dim)."""
-        if self._may_cache():
+        if self._may_cache() or _is_exported_to_onnx():
             return self._padded(functional.embedding(input, self._dense_matrix()), input)
         if input.is_floating_point():
             raise TypeError(f"An embedding takes integer indices, not {input.dtype}.")
@@ -118,13 +140,18 @@ class NMDEmbedding(NMDLayer):
         return rows * ~padding if self._zero_padding else rows.detach().where(padding, rows)
 
     def _copy_options(self, layer: Any) -> None:
-        self.num_embeddings, self.embedding_dim = self.matrix.shape
-        self.padding_idx = layer.padding_idx
-        if isinstance(layer, NMDEmbedding):
-            self._zero_padding = layer._zero_padding
-        else:
+        super()._copy_options(layer)
+        if not isinstance(layer, NMDEmbedding):
             row = layer.padding_idx
-            self._zero_padding = row is None or not weight_matrix(layer)[row].any()
+            # With no values to look at, keep the row as the packed matrix has it.
+            is_meta = source_parameter(layer, "weight").is_meta  # type: ignore[union-attr]
+            self._zero_padding = row is None or not (is_meta or weight_matrix(layer)[row].any())
+
+    def _marker_shape(self) -> tuple[int, ...]:
+        return (0,) if self._zero_padding else (0, 1)
+
+    def _read_marker(self, marker: Tensor) -> None:
+        self._zero_padding = marker.ndim == 1
 
     def _empty_dense(self) -> nn.Module:
         return nn.Embedding(*self.matrix.shape, padding_idx=self.padding_idx, device="meta")
@@ -133,24 +160,25 @@ class NMDEmbedding(NMDLayer):
         return self._padded(matrix, torch.arange(len(matrix), device=matrix.device))
 
 
-class NMDConv2d(NMDLayer):
+class NMDConv2d(NMDLayer, nn.Conv2d):
     """``nn.Conv2d`` whose filters are the rows of a signed NMD of that ``rank``.
 
     It maps (batch, in_channels, height, width) to (batch, out_channels, new height, new width).
-    The other arguments are the dense layer's.
+
+    Args:
+        in_channels: As in the dense layer, as are ``out_channels``, ``kernel_size``, ``stride``,
+            ``padding``, ``dilation``, ``groups``, ``bias``, ``padding_mode``, ``device`` and ``dtype``.
+        rank: The width of the factors.
     """
 
-    _OPTIONS = (
-        "in_channels", "out_channels", "kernel_size", "stride", "padding", "dilation", "groups",
-        "padding_mode",
-    )  # fmt: skip
+    transposed, output_padding = False, (0, 0)
     out_channels: int
     kernel_size: tuple[int, int]
     stride: tuple[int, int]
     padding: str | tuple[int, int]
     dilation: tuple[int, int]
     groups: int
-    padding_mode: str
+    padding_mode: Any
 
     def __init__(
         self,
@@ -168,7 +196,6 @@ class NMDConv2d(NMDLayer):
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__()
         sizes = in_channels, out_channels, kernel_size, stride, padding, dilation, groups
         checked = nn.Conv2d(*sizes, padding_mode=padding_mode, device="meta")
         shape = out_channels, math.prod(checked.weight.shape[1:])
@@ -184,25 +211,39 @@ class NMDConv2d(NMDLayer):
     def forward(self, input: Tensor) -> Tensor:
         """(batch, in_channels, height, width) to (batch, out_channels, height', width')."""
         padding = self.padding
-        if self.padding_mode != "zeros":
+        if self.padding_mode != "zeros" or isinstance(padding, str):
             input, padding = padded_input(self, input), (0, 0)
-        return functional.conv2d(
-            input, self.weight, self.bias, self.stride, padding, self.dilation, self.groups
-        )
+        options = self.stride, padding, self.dilation, self.groups
+        if self._may_cache():
+            return functional.conv2d(
+                input, self._as_weight(self._dense_matrix()), self.bias, *options
+            )
+        batch = input[None] if input.ndim == 3 else input
+        output = applied(self.matrix, Convolution(self._weight_shape()[1:], options), batch)
+        if self.bias is not None:
+            output = output + self.bias.to(output.dtype)[:, None, None]
+        return output[0] if input.ndim == 3 else output
 
     def extra_repr(self) -> str:
         return self._empty_dense().extra_repr()
 
-    def _copy_options(self, layer: Any) -> None:
-        for name in self._OPTIONS:
-            setattr(self, name, getattr(layer, name))
-
     def _empty_dense(self) -> nn.Module:
-        options = {name: getattr(self, name) for name in self._OPTIONS}
-        return nn.Conv2d(**options, bias=self.bias is not None, device="meta")
+        sizes = self.in_channels, self.out_channels, self.kernel_size, self.stride, self.padding
+        options = self.dilation, self.groups, self.bias is not None, self.padding_mode
+        return nn.Conv2d(*sizes, *options, device="meta")
 
     def _as_weight(self, matrix: Tensor) -> Tensor:
-        return matrix.reshape(self.out_channels, -1, *self.kernel_size)
+        return matrix.reshape(self._weight_shape())
+
+    def _weight_shape(self) -> tuple[int, ...]:
+        return self.out_channels, self.in_channels // self.groups, *self.kernel_size
+
+
+def _is_exported_to_onnx() -> bool:
+    """ONNX cannot search a sorted tensor, as finding single rows does."""
+    return (
+        torch.compiler.is_exporting() or torch.jit.is_tracing()
+    ) and torch.onnx.is_in_onnx_export()
 
 
 def padded_input(layer: nn.Conv2d | NMDConv2d, input: Tensor) -> Tensor:

@@ -12,7 +12,8 @@ from ...decomposition import decompose
 from ...decomposition.result import uninterrupted
 from ...linalg import exact_arithmetic
 from ...models import PackedMatrix
-from ...models.packed import Parts
+from ...models.storage.parts import Parts
+from ...models.storage.read_only import ReadOnly
 from ...optim.updates.algebra import balanced
 from ...packing.source import Source
 from ...target import Target
@@ -24,8 +25,8 @@ _THRESHOLD = 0.5
 
 def is_transposed_linear(layer: nn.Module) -> bool:
     """Whether it is GPT-2's ``Conv1D``, told by name so that transformers need not be imported."""
-    kind = type(layer)
-    return kind.__name__ == "Conv1D" and kind.__module__.startswith("transformers.")
+    kinds = type(layer).__mro__
+    return any(k.__name__ == "Conv1D" and k.__module__.startswith("transformers.") for k in kinds)
 
 
 def source_parameter(layer: nn.Module, name: str) -> Tensor | None:
@@ -45,7 +46,17 @@ def weight_matrix(layer: nn.Module) -> Tensor:
     """(outputs, inputs), or (embeddings, features)."""
     weight = present_value(layer, "weight")
     assert weight is not None
+    weight = weight.clone() if isinstance(weight, ReadOnly) else weight
     return weight.T if is_transposed_linear(layer) else weight.flatten(1)
+
+
+def matrix_outline(layer: nn.Module) -> tuple[tuple[int, int], torch.dtype, torch.device]:
+    """The shape, dtype and device of ``weight_matrix``, without computing it."""
+    with torch.no_grad():
+        weight = source_parameter(layer, "weight")
+    assert weight is not None
+    shape = len(weight), math.prod(weight.shape[1:])
+    return shape[::-1] if is_transposed_linear(layer) else shape, weight.dtype, weight.device
 
 
 def fitted_matrix(weight: Tensor, rank: int) -> PackedMatrix:
@@ -84,5 +95,5 @@ def random_matrix(
 
 
 def _trainable(form: str, W: Tensor, H: Tensor, offset: float, dtype: torch.dtype) -> PackedMatrix:
-    parts = Parts(form, W, H, offset, W.new_empty(0, dtype=torch.long), W.new_empty(0))
-    return PackedMatrix._from_parts(parts, dtype, half=False, trainable=True)
+    parts = Parts((len(W), H.shape[1]), form, W, H, W.new_tensor(offset))
+    return PackedMatrix._from_parts(parts, dtype, W.device, trainable=True)

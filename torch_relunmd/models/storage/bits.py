@@ -1,0 +1,80 @@
+"""Strings of bits, lowest first in each byte."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ... import native
+
+_ENTRIES_AT_ONCE = 1 << 20
+
+
+def packed_fields(fields: Tensor, widths: Tensor) -> Tensor:
+    """The flat ``fields``, each in that many bits, one after another."""
+    own, sizes = fields.cpu().numpy().astype(np.uint64), widths.cpu().numpy().astype(np.int64)
+    total = int(sizes.sum())
+    words, done = np.zeros(total // 64 + 2, np.uint64), 0
+    for top in range(0, len(own), _ENTRIES_AT_ONCE):
+        part, size = own[top : top + _ENTRIES_AT_ONCE], sizes[top : top + _ENTRIES_AT_ONCE]
+        starts = done + np.cumsum(size) - size
+        word, shift = starts >> 6, (starts & 63).astype(np.uint64)
+        firsts = np.flatnonzero(np.diff(word, prepend=-1))
+        spilled = part >> np.uint64(1) >> np.uint64(63) - shift
+        words[word[firsts]] |= np.bitwise_or.reduceat(part << shift, firsts)
+        words[word[firsts] + 1] |= np.bitwise_or.reduceat(spilled, firsts)
+        done += int(size.sum())
+    return torch.from_numpy(words.view(np.uint8)[: -(-total // 8)].copy()).to(fields.device)
+
+
+def fields_at(data: Tensor, starts: Tensor, widths: Tensor, widest: int) -> Tensor:
+    """The numbers of those ``widths`` that begin at the bits ``starts``."""
+    reach = (widest + 14) // 8
+    data, byte = pad(data, (0, reach)), starts >> 3
+    word = data[byte].long()
+    for later in range(1, reach):
+        word = word + data[byte + later].long() * (1 << 8 * later)
+    return word >> (starts & 7) & (torch.ones_like(widths) << widths) - 1
+
+
+def unpacked(data: Tensor) -> Tensor:
+    """Each bit as a uint8."""
+    shifts = torch.arange(8, dtype=torch.uint8, device=data.device)
+    return (data[:, None] >> shifts & 1).flatten()
+
+
+def set_bits(bits: Tensor, count: int) -> Tensor:
+    """Where the first ``count`` ones are. No size depends on the data, so that it exports."""
+    numbers = (bits.long().cumsum(0) * bits).clamp(max=count + 1)
+    positions = torch.arange(len(bits), device=bits.device)
+    return positions.new_zeros(count + 2).scatter(0, numbers, positions)[1:-1]
+
+
+def is_traced() -> bool:
+    """Whether operations are being recorded or transformed, so that only plain ones will do."""
+    return (
+        torch.compiler.is_compiling()
+        or torch.jit.is_tracing()
+        or torch._C._are_functorch_transforms_active()
+        or torch.autograd.forward_ad._current_level >= 0
+    )
+
+
+def kernel_for(data: Tensor) -> native.Library | None:
+    """The C kernel, if it can read this tensor now."""
+    return native.library() if not is_traced() and type(data) is Tensor and data.is_cpu else None
+
+
+def address(tensor: Tensor | None, dtype: torch.dtype, entries: int | None = None) -> int | None:
+    """For the kernel, which trusts it."""
+    if tensor is None:
+        return None
+    alike = tensor.dtype is dtype and entries in (None, tensor.numel())
+    if not (alike and tensor.is_cpu and tensor.is_contiguous()):
+        raise ValueError(
+            f"A packed matrix holds a {tuple(tensor.shape)} {tensor.dtype} tensor on "
+            f"{tensor.device} that does not match its layout; load it again."
+        )
+    return tensor.data_ptr()

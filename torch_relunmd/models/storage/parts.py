@@ -1,0 +1,198 @@
+"""The one stored form: factors through a link, plus a remainder. Any part may be missing."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...linalg import without_autocast
+from ..general import ReLUNMD
+from ..signed import SignedNMD
+from .bits import kernel_for
+from .indices import Support
+from .values import ALL, Coded, Numbers, Rows
+
+# The order is part of the saved format. The first and the last have no factors.
+FORMS = ("sparse", "low rank", "relu", "signed", "softmax", "rounded")
+WITH_OFFSET = ("relu", "signed", "softmax")
+NUMBERS = ("W", "H", "grid", "values")
+
+_ACTIVATIONS = {"relu": ReLUNMD._activate, "signed": SignedNMD._activate}
+
+
+class Entries(NamedTuple):
+    """The sparse remainder within some rows."""
+
+    indices: Tensor  # into those rows, flattened; their count stands for an entry to be ignored
+    values: Tensor
+
+
+class Parts(NamedTuple):
+    """2^exponent · (link(WH, offset) + ``grid`` + ``values`` on their ``support``).
+
+    The softmax link leaves the support out, and shares among a row's other entries what the
+    ``values`` leave of its total, ``offset``. So the factors need not explain a row's peaks.
+    """
+
+    shape: tuple[int, int]
+    form: str
+    W: Numbers | None = None  # (m, r) as floats, but (r, m) if coded: a term has one width
+    H: Numbers | None = None
+    offset: Tensor | None = None
+    grid: Coded | None = None  # a remainder at every entry
+    values: Numbers | None = None  # (k,) as floats, (1, k) if coded
+    support: Support | None = None
+    causal: bool = False  # whether the factors count only on and below the diagonal
+    exponent: int = 0
+
+    @property
+    def rank(self) -> int:
+        return 0 if self.H is None else self.H.shape[0]
+
+    @property
+    def entries(self) -> int:
+        return 0 if self.values is None else self.values.shape[-1]
+
+    @property
+    def nbytes(self) -> int:
+        held = self.W, self.H, self.offset, self.grid, self.values, *(self.support or ())
+        return sum(own.nbytes for own in held if own is not None)
+
+    def indices(self) -> Tensor:
+        assert self.support is not None
+        return self.support.indices(self.entries, self.shape[0] * self.shape[1])
+
+    def factors(self, dtype: torch.dtype, rows: Rows = ALL) -> tuple[Tensor, Tensor]:
+        """Those rows of W, and H."""
+        assert self.W is not None
+        assert self.H is not None
+        if not isinstance(self.W, Coded):
+            W = self.W[rows].to(dtype)
+        elif isinstance(rows, slice):
+            W = self.W.decoded(dtype, columns=rows).T
+        else:
+            W = self.W.decoded(dtype).T[rows]
+        return W, self.H.decoded(dtype) if isinstance(self.H, Coded) else self.H.to(dtype)
+
+    def listed(self, dtype: torch.dtype, span: slice = ALL) -> Tensor:
+        """A run of the sparse remainder's values."""
+        assert self.values is not None
+        if isinstance(self.values, Coded):
+            return self.values.decoded(dtype, columns=span)[0]
+        return self.values[span].to(dtype)
+
+    def dense(self, like: Tensor) -> Tensor:
+        """The whole matrix, in the dtype and on the device of ``like``."""
+        entries = Entries(self.indices(), self.listed(like.dtype)) if self.entries else None
+        return self.block(ALL, entries, like)
+
+    def rows(self, index: Tensor, like: Tensor) -> Tensor:
+        """The rows at a flat ``index``."""
+        entries, n = None, self.shape[1]
+        if self.entries:
+            # A row's entries lie side by side, and are at most n: so no size needs the data.
+            indices = self.indices()
+            first, stop = (torch.searchsorted(indices, own * n) for own in (index, index + 1))
+            longest = min(n, self.entries)
+            if kernel_for(index) and len(index):  # where it is free to look
+                longest = int((stop - first).max())
+            own = first[:, None] + torch.arange(longest, device=index.device)
+            inside = own < stop[:, None]
+            own, tops = own * inside, n * torch.arange(len(index), device=index.device)[:, None]
+            local = (indices[own] % n + tops).where(inside, len(index) * n)
+            entries = Entries(local.flatten(), self.listed(like.dtype)[own].flatten())
+        return self.block(index, entries, like)
+
+    def tiles(self, height: int, like: Tensor) -> Iterator[tuple[slice, Tensor]]:
+        """The matrix, ``height`` rows at a time."""
+        (m, n), done = self.shape, 0
+        below = None if self.support is None else self.support.reader(self.entries, m * n)
+        parts = self.with_float_factors(like.dtype) if self.rank else self
+        for top in range(0, m, height):
+            rows, entries = slice(top, min(top + height, m)), None
+            if below is not None:
+                indices = below(rows.stop * n)
+                values = self.listed(like.dtype, slice(done, done + len(indices)))
+                entries, done = Entries(indices - top * n, values), done + len(indices)
+            yield rows, parts.block(rows, entries, like)
+
+    def block(self, rows: Rows, entries: Entries | None, like: Tensor) -> Tensor:
+        m, n = self.shape
+        numbers = torch.arange(m, device=like.device)[rows] if isinstance(rows, slice) else rows
+
+        def spread(values: Tensor) -> Tensor:
+            assert entries is not None
+            flat = values.new_zeros(len(numbers) * n + 1).scatter(0, entries.indices, values)
+            return flat[:-1].view(-1, n)
+
+        terms = [] if entries is None else [spread(entries.values)]
+        if self.rank:
+            W, H = self.factors(like.dtype, rows)
+            with without_autocast(like.device):  # an entry can be a small difference of large terms
+                product = W @ H
+            live = torch.arange(n, device=like.device) <= numbers[:, None] if self.causal else None
+            if self.form == "softmax" and entries is not None:
+                free = spread(torch.ones_like(entries.indices, dtype=torch.int8)) == 0
+                live = free if live is None else live & free
+            terms.append(self._linked(product, live, terms[0] if terms else None))
+        if self.grid is not None:
+            terms.append(self.grid.decoded(like.dtype, rows))
+        block = sum(terms[1:], terms[0]) if terms else like.new_zeros(len(numbers), n)
+        return block * 2.0**self.exponent if self.exponent else block
+
+    def with_float_factors(self, dtype: torch.dtype) -> Parts:
+        W, H = self.factors(dtype)
+        return self._replace(W=W, H=H)
+
+    def with_floats(self, change: Callable[[Tensor], Tensor]) -> Parts:
+        """With each tensor that can train changed, in a fixed order."""
+
+        def changed(own: Numbers | None) -> Any:
+            if isinstance(own, Coded):
+                unrounded = None if own.unrounded is None else change(own.unrounded)
+                return own._replace(scale=change(own.scale), unrounded=unrounded)
+            return None if own is None else change(own)
+
+        return self._replace(
+            **{name: changed(getattr(self, name)) for name in (*NUMBERS, "offset")}
+        )
+
+    def floats(self) -> list[Tensor]:
+        found: list[Tensor] = []
+
+        def note(tensor: Tensor) -> Tensor:
+            found.append(tensor)
+            return tensor
+
+        self.with_floats(note)
+        return found
+
+    def with_coded(self, change: Callable[[Coded], Coded]) -> Parts:
+        held = {name: getattr(self, name) for name in NUMBERS}
+        return self._replace(**{k: change(v) for k, v in held.items() if isinstance(v, Coded)})  # type: ignore[arg-type]
+
+    def describe(self) -> str:
+        def bits(*numbers: Numbers | None) -> str:
+            widths = [own.mean_width for own in numbers if isinstance(own, Coded)]
+            return f" in {sum(widths) / len(widths):.2g} bits" if widths else ""
+
+        named = [f"{self.form} {self.rank}{bits(self.W, self.H)}"] if self.rank else []
+        if self.grid is not None:
+            named.append(f"grid{bits(self.grid)}")
+        if self.entries or not named:
+            named.append(f"sparse {self.entries}{bits(self.values)}")
+        return " + ".join(named)
+
+    def _linked(self, product: Tensor, live: Tensor | None, sparse: Tensor | None) -> Tensor:
+        if self.offset is not None:
+            offset = self.offset.to(product.dtype)
+            if self.form == "softmax":
+                left = offset if sparse is None else (offset - sparse.sum(1, True)).clamp(min=0)
+                scores = product if live is None else product.masked_fill(~live, -1e30)
+                product = scores.softmax(1) * left
+            else:
+                product = _ACTIVATIONS[self.form](product, offset)
+        return product if live is None else product * live

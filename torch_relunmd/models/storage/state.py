@@ -1,0 +1,121 @@
+"""Parts as named tensors, and back. docs/format.md describes them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .indices import EliasFano, Gaps, Support, elias_fano_bytes
+from .parts import FORMS, NUMBERS, WITH_OFFSET, Parts
+from .values import Coded, Numbers
+
+_EXPONENT_BIAS, _CODED_EXPONENT_BIAS = 1100, 128
+_CODED_TENSORS = Coded._fields[Coded._fields.index("scale") :]
+_GAP_TENSORS = tuple(f"gap_{name}" for name in Gaps._fields)
+_FORMAT_1_TENSORS = frozenset({"layout", "places", "W", "H", "offset", "values"})
+
+TRAINABLE = frozenset(
+    {"W", "H", "offset", "values"} | {f"{a}_{b}" for a in NUMBERS for b in ("scale", "unrounded")}
+)
+
+
+class Layout(NamedTuple):
+    """What the shapes of the empty ``layout`` tensors say. They take no bytes of data."""
+
+    shape: tuple[int, int]
+    form: str
+    causal: bool
+    half: bool  # whether floats are saved in float16, whatever they are in memory
+    exponent: int
+    coded: dict[str, tuple[tuple[int, int], int, int, int]]  # shape, width, group and exponent
+
+    @classmethod
+    def of(cls, state: Mapping[str, Any]) -> Layout:
+        _, m, n, form, causal, half, exponent = state["layout"].shape
+        coded = {}
+        for name in NUMBERS:
+            if f"{name}_layout" in state:
+                _, rows, columns, width, group, power = state[f"{name}_layout"].shape
+                coded[name] = (rows, columns), width, group, power - _CODED_EXPONENT_BIAS
+        return cls((m, n), FORMS[form], bool(causal), bool(half), exponent - _EXPONENT_BIAS, coded)
+
+
+def format_of(state: Mapping[str, Tensor]) -> int:
+    """The earliest format that holds this one matrix."""
+    return 1 if state.keys() <= _FORMAT_1_TENSORS and state["layout"].shape[3] < 4 else 2
+
+
+def to_state(parts: Parts, half: bool, device: torch.device) -> dict[str, Tensor]:
+    def layout(*sizes: int) -> Tensor:
+        return torch.empty(0, *sizes, dtype=torch.uint8, device=device)
+
+    form, exponent = FORMS.index(parts.form), parts.exponent + _EXPONENT_BIAS
+    state: dict[str, Any] = {}
+    for name in "W", "H", "offset", "grid", "values":
+        own = getattr(parts, name)
+        if isinstance(own, Coded):
+            state |= {f"{name}_{key}": getattr(own, key) for key in _CODED_TENSORS}
+            power = own.exponent + _CODED_EXPONENT_BIAS
+            state[f"{name}_layout"] = layout(*own.shape, own.width, own.group, power)
+        else:
+            state[name] = own
+    if parts.support is not None:
+        names = _GAP_TENSORS if isinstance(parts.support, Gaps) else ("places",)
+        state.update(zip(names, parts.support, strict=True))
+    state["layout"] = layout(*parts.shape, form, int(parts.causal), int(half), exponent)
+    return {name: tensor for name, tensor in state.items() if tensor is not None}
+
+
+def to_parts(layout: Layout, state: Mapping[str, Any]) -> Parts:
+    def numbers(name: str) -> Any:
+        if name not in layout.coded:
+            return state.get(name)
+        return Coded(*layout.coded[name], *[state.get(f"{name}_{key}") for key in _CODED_TENSORS])
+
+    support: Support | None = None
+    if state.get("places") is not None:
+        support = EliasFano(state["places"])
+    elif "gap_widths" in state:
+        support = Gaps(*[state[name] for name in _GAP_TENSORS])
+    W, H, grid, values = [numbers(name) for name in NUMBERS]
+    held = W, H, state.get("offset"), grid, values, support
+    return Parts(layout.shape, layout.form, *held, layout.causal, layout.exponent)
+
+
+def check_state(state: Mapping[str, Tensor]) -> None:
+    """Refuse tensors that make no matrix."""
+    layout = Layout.of(state)
+    parts = to_parts(layout, state)
+    (m, n), rank, count = parts.shape, parts.rank, parts.entries
+    has_factors = parts.form not in ("sparse", "rounded")
+    wanted: list[tuple[Numbers | None, object]] = [
+        (parts.W, has_factors and ((rank, m) if "W" in layout.coded else (m, rank))),
+        (parts.H, has_factors and (rank, n)),
+        (parts.offset, parts.form in WITH_OFFSET and ()),
+        (parts.grid, "grid" in layout.coded and (m, n)),
+        (parts.values, count > 0 and ((1, count) if "values" in layout.coded else (count,))),
+    ]
+    found = {name: tensor.shape for name, tensor in state.items()}
+    again = to_state(parts, layout.half, state["layout"].device)
+    if (
+        any((own is not None and tuple(own.shape)) != shape for own, shape in wanted)
+        or found != {name: tensor.shape for name, tensor in again.items()}
+        or (parts.support is None) != (not count)
+        or any(own.ndim != 1 or own.dtype != torch.uint8 for own in parts.support or ())
+        or ("places" in state and len(state["places"]) != elias_fano_bytes(count, m * n))
+    ):
+        raise ValueError(f"the tensors {sorted(state)} do not make a {parts.form} matrix")
+    for name in layout.coded:
+        getattr(parts, name).check()
+    if state["layout"].is_meta:
+        return
+    if abs(parts.exponent) > 1023 or not all(own.isfinite().all() for own in state.values()):
+        raise ValueError("the packed matrix holds NaN or infinity")
+    if count:
+        indices = parts.indices()
+        in_range = len(indices) == count and indices[0] >= 0 and indices[-1] < m * n
+        if not in_range or (indices.diff() <= 0).any():
+            raise ValueError("the remainder's indices are out of order")

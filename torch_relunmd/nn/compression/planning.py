@@ -1,0 +1,163 @@
+"""Share the budget among the layers, and pack each weight. The network is not changed."""
+
+from __future__ import annotations
+
+import math
+import statistics
+import sys
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import nn
+
+from ... import checks
+from ...linalg import exact_arithmetic
+from ...models import PackedMatrix
+from ...models.packed import state_bytes
+from ...packing.budget import shared_out, sizes_around
+from ...packing.candidates import Precision
+from ...packing.packer import Packer, least_bytes, packer_for
+from ..batches import Forward
+from ..layers.base import NMDLayer
+from ..layers.weights import present_value, weight_matrix
+from ..selectors import obstacles
+from .calibration import Seen, calibrate
+from .report import LayerReport, Report
+
+# No layer gets less than this part of its even share, since its errors only estimate its worth.
+_LEAST_SHARE, _LEAST_SHARE_IF_MEASURED = 0.75, 0.5
+
+
+@dataclass(frozen=True)
+class Options:
+    budget: float
+    half: bool
+    effort: float
+
+    @classmethod
+    def checked(cls, budget: float, half: bool, effort: float) -> Options:
+        budget = checks.real_number(budget, "budget", 0, 1, strict=True)
+        return cls(budget, half, checks.real_number(effort, "effort", 0))
+
+
+def plan(
+    net: nn.Module,
+    chosen: Mapping[str, nn.Module],
+    options: Options,
+    calibration: Iterable[Any] | None,
+    forward: Forward | None,
+    progress: bool | None,
+) -> tuple[dict[str, PackedMatrix], Report]:
+    skipped = obstacles(net, chosen)
+    jobs = [_Job(name, layer, options) for name, layer in chosen.items() if name not in skipped]
+    skipped |= {job.name: "it would not shrink" for job in jobs if job.least >= job.weight_bytes}
+    jobs = [job for job in jobs if job.name not in skipped]
+    total = _weights_budget(jobs, options.budget)
+    if progress is None:
+        progress = sys.stderr is not None and sys.stderr.isatty()
+
+    def steps(what: str, items: Iterable[Any] | None) -> Any:
+        from tqdm.auto import tqdm
+
+        return tqdm(items, desc=what, leave=False, disable=not progress)
+
+    if calibration is not None and jobs:
+        with steps("calibrating", None) as bar:
+            layers = {job.name: job.layer for job in jobs}
+            seen = calibrate(net, layers, calibration, forward, bar.update)
+        for job in jobs:
+            job.seen = seen.pop(job.name)
+    if all(job.is_packed for job in jobs) and sum(job.present_bytes for job in jobs) <= total:
+        sizes = [job.present_bytes for job in jobs]
+    else:
+        sizes = _shares(jobs, total, steps("weighing layers", jobs))
+    matrices, rows = {}, []
+    for job, size in zip(steps("packing layers", jobs), sizes, strict=True):
+        if job.is_packed and job.present_bytes <= size:
+            skipped[job.name] = "it is within its share already"
+        else:
+            matrices[job.name], row = job.packed(size)
+            rows.append(row)
+    return matrices, Report(layers=tuple(rows), skipped=skipped)
+
+
+def _weights_budget(jobs: list[_Job], budget: float) -> int:
+    """What the biases leave."""
+    weights, biases = sum(job.weight_bytes for job in jobs), sum(job.bias_bytes for job in jobs)
+    total, least = math.floor(budget * (weights + biases)) - biases, sum(job.least for job in jobs)
+    if total < least:
+        raise ValueError(
+            f"budget={budget:g} leaves too little beside the biases; these layers need at least "
+            f"{1.01 * (least + biases) / (weights + biases):.3g}."
+        )
+    return total
+
+
+def _shares(jobs: list[_Job], total: int, in_turn: Iterable[_Job]) -> list[int]:
+    """Each next byte goes to the layer where it helps the network's outputs most."""
+    spare, weights = total - sum(job.least for job in jobs), sum(job.weight_bytes for job in jobs)
+    extras = [spare]
+    if len(jobs) > 1:
+        # A layer that was not measured counts as the usual one does.
+        usual = statistics.median([job.worth for job in jobs if job.worth] or [1.0])
+        curves = [job.curve(spare * job.weight_bytes / weights, usual) for job in in_turn]
+        extras = shared_out(spare, curves)
+    return [
+        min(job.least + own, job.weight_bytes - 1) for job, own in zip(jobs, extras, strict=True)
+    ]
+
+
+class _Job:
+    """One layer. Its weight is read anew when needed, so that only one copy exists at a time."""
+
+    def __init__(self, name: str, layer: nn.Module, options: Options) -> None:
+        self.name, self.layer, self._effort = name, layer, options.effort
+        self.seen: Seen | None = None
+        weight, bias = weight_matrix(layer), present_value(layer, "bias")
+        self.weight_bytes, self.bias_bytes = weight.nbytes, 0 if bias is None else bias.nbytes
+        self.is_packed = isinstance(layer, NMDLayer)
+        self.present_bytes = state_bytes(layer) - self.bias_bytes
+        self._precision, self._device = Precision(weight.dtype, options.half), weight.device
+        self._norm = float(weight.norm(dtype=torch.promote_types(weight.dtype, torch.float32)))
+        self.least = least_bytes((len(weight), weight.shape[1]), self._precision)
+
+    @property
+    def worth(self) -> float | None:
+        """What a relative squared error of 1 would cost at the network's outputs, if measured."""
+        importance = self.seen and self.seen.importance
+        return importance * self._norm**2 if importance else None
+
+    def curve(self, even: float, usual_worth: float) -> dict[int, float]:
+        """The loss for each number of bytes beyond the least."""
+        extras = sizes_around(even, _LEAST_SHARE_IF_MEASURED if self.worth else _LEAST_SHARE)
+        with exact_arithmetic(self._device):
+            losses = self._packer().estimated_losses([self.least + own for own in extras])
+        return {size - self.least: (self.worth or usual_worth) * v for size, v in losses.items()}
+
+    def packed(self, nbytes: int) -> tuple[PackedMatrix, LayerReport]:
+        with exact_arithmetic(self._device):
+            packer = self._packer()
+            parts, dtype = packer.packed(nbytes, self._effort), self._precision.dtype
+            matrix = PackedMatrix._from_parts(parts, dtype, self._device, trainable=True)
+            errors = packer.errors(matrix(), matrix.nbytes)
+        self.seen = None
+        return matrix, LayerReport(
+            name=self.name,
+            bytes_before=self.weight_bytes + self.bias_bytes,
+            bytes_after=matrix.nbytes + self.bias_bytes,
+            form=matrix.describe(),
+            calibrated=packer.is_calibrated,
+            error=errors.ours,
+            svd_error=errors.svd,
+            top_k_error=errors.top_k,
+            rounding_error=errors.rounding,
+        )
+
+    def _packer(self) -> Packer:
+        try:
+            usage = None if self.seen is None else self.seen.usage()
+            return packer_for(weight_matrix(self.layer), self._precision, usage)
+        except ValueError as cause:
+            raise ValueError(f"The weight of {self.name} cannot be compressed: {cause}") from None

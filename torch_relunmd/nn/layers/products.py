@@ -1,0 +1,195 @@
+"""Apply a packed weight a tile at a time, so that neither pass holds it dense."""
+
+from __future__ import annotations
+
+import ctypes
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ...linalg import without_autocast
+from ...models import PackedMatrix
+from ...models.storage.bits import is_traced, kernel_for
+from ...models.storage.indices import Gaps
+from ...models.storage.parts import Parts
+from ...models.storage.values import Coded
+from ...native import storage
+
+_CPU_TILE, _ACCELERATOR_TILE, _LEAST_TILE, _LEAST_TILES = 1 << 19, 1 << 22, 1 << 12, 4
+_FEW_TOKENS = 8
+
+
+class Operation(Protocol):
+    """A map that is linear in its input and in a weight, each of whose rows gives one channel."""
+
+    @property
+    def channels(self) -> int:
+        """The axis along which they lie."""
+
+    @property
+    def splits(self) -> bool:
+        """Whether some rows of the weight can be applied without the others."""
+
+    def __call__(self, x: Tensor, weight: Tensor) -> Tensor: ...
+
+    def mixed(self, x: Tensor, W: Tensor) -> Tensor:
+        """W applied to the channels alone."""
+
+    def input_gradient(self, x: Tensor, weight: Tensor, upstream: Tensor) -> Tensor: ...
+
+    def weight_gradient(self, x: Tensor, weight: Tensor, upstream: Tensor) -> Tensor: ...
+
+
+class Linear:
+    channels, splits = -1, True
+
+    def __call__(self, x: Tensor, weight: Tensor) -> Tensor:
+        return functional.linear(x, weight)
+
+    def mixed(self, x: Tensor, W: Tensor) -> Tensor:
+        return functional.linear(x, W)
+
+    def input_gradient(self, x: Tensor, weight: Tensor, upstream: Tensor) -> Tensor:
+        return upstream @ weight
+
+    def weight_gradient(self, x: Tensor, weight: Tensor, upstream: Tensor) -> Tensor:
+        return upstream.reshape(-1, len(weight)).T @ x.reshape(-1, x.shape[-1])
+
+
+@dataclass
+class Convolution:
+    """On a batch of images."""
+
+    filter_shape: tuple[int, ...]
+    options: tuple[Any, Any, Any, int]  # stride, padding, dilation and groups
+    channels = 1
+
+    @property
+    def splits(self) -> bool:
+        return self.options[3] == 1
+
+    def __call__(self, x: Tensor, weight: Tensor) -> Tensor:
+        return functional.conv2d(x, self._filters(weight), None, *self.options)
+
+    def mixed(self, x: Tensor, W: Tensor) -> Tensor:
+        return functional.conv2d(x, W[..., None, None])
+
+    def input_gradient(self, x: Tensor, weight: Tensor, upstream: Tensor) -> Tensor:
+        found: Tensor = torch.nn.grad.conv2d_input(
+            x.shape, self._filters(weight), upstream, *self.options
+        )
+        return found
+
+    def weight_gradient(self, x: Tensor, weight: Tensor, upstream: Tensor) -> Tensor:
+        shape = len(weight), *self.filter_shape
+        found: Tensor = torch.nn.grad.conv2d_weight(x, shape, upstream, *self.options)
+        return found.reshape(weight.shape)
+
+    def _filters(self, weight: Tensor) -> Tensor:
+        return weight.reshape(-1, *self.filter_shape)
+
+
+def applied(matrix: PackedMatrix, operation: Operation, x: Tensor) -> Tensor:
+    """``operation(x, matrix())``, in the dtype that a dense layer would use."""
+    dtype, device = matrix.dtype, x.device.type
+    if device != "meta" and torch.is_autocast_enabled(device) and x.dtype != torch.float64:
+        dtype = torch.get_autocast_dtype(device)
+        x = x.to(dtype) if x.is_floating_point() else x
+    parts, like, thin = matrix._parts(), matrix._like(), None
+    if parts.form == "low rank" and operation.splits and not parts.causal:
+        W, H = parts.factors(like.dtype)
+        thin = operation.mixed(operation(x, H.to(dtype)), (W * 2.0**parts.exponent).to(dtype))
+        parts = parts._replace(form="sparse", W=None, H=None)
+        if parts.grid is None and not parts.entries:
+            return thin
+    floats, is_small = parts.floats(), parts.shape[0] * parts.shape[1] <= _LEAST_TILE
+    # A mismatch takes the plain way too, so that torch words the error.
+    is_plain = x.dtype != dtype or x.device != like.device or x.is_meta or x.is_nested
+    if is_traced() or is_small or is_plain or matrix._is_unrounded:
+        result = operation(x, parts.dense(like).to(dtype))
+    elif torch.is_grad_enabled() and any(own.requires_grad for own in (x, *floats)):
+        result = _ByTiles.apply(parts, like, operation, x, *floats)  # type: ignore[no-untyped-call]
+    else:
+        result = _forward(parts, like, operation, x)
+    return result if thin is None else thin + result
+
+
+def _height(parts: Parts, operation: Operation, x: Tensor) -> int:
+    m, n = parts.shape
+    entries = min(_CPU_TILE if x.is_cpu else _ACCELERATOR_TILE, m * n // _LEAST_TILES)
+    return max(1, entries // n) if operation.splits else m
+
+
+def _forward(parts: Parts, like: Tensor, operation: Operation, x: Tensor) -> Tensor:
+    if isinstance(operation, Linear) and (fused := _fused(parts, like, x)) is not None:
+        return fused
+    tiles = parts.tiles(_height(parts, operation, x), like)
+    return torch.cat([operation(x, tile.to(x.dtype)) for _, tile in tiles], operation.channels)
+
+
+def _fused(parts: Parts, like: Tensor, x: Tensor) -> Tensor | None:
+    """For a few tokens, the kernel multiplies as it decodes. None where it does not serve."""
+    m, n = parts.shape
+    if parts.rank or like.dtype != torch.float32 or x.shape[-1:] != (n,) or parts.exponent:
+        return None
+    library = kernel_for(x) if 0 < x.numel() <= _FEW_TOKENS * n else None
+    if library is None:
+        return None
+    if x.dtype != torch.float32:
+        parts = parts.with_floats(Tensor.float)
+    grid, values, gaps = parts.grid, parts.values, parts.support
+    rows = x.detach().float().contiguous()
+    out = rows.new_zeros(*x.shape[:-1], m)
+    job = storage.PackedProduct(
+        None, None, None, rows.data_ptr(), out.data_ptr(), x.numel() // n, m, n
+    )
+    if grid is not None:
+        job.grid = ctypes.pointer(grid.struct())
+    if isinstance(values, Coded) and isinstance(gaps, Gaps):
+        job.values = ctypes.pointer(values.struct())
+        job.gaps = ctypes.pointer(gaps.struct())
+    elif values is not None:
+        indices = parts.indices()
+        out.index_add_(-1, indices // n, rows[..., indices % n] * parts.listed(rows.dtype))
+    storage.call(library, "nmd_packed_product", job)
+    return out.to(x.dtype)
+
+
+class _ByTiles(torch.autograd.Function):
+    """Saves only the input and the parameters, and decodes each tile again for the gradients."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, parts: Parts, like: Tensor, operation: Operation, x: Tensor, *floats: Tensor
+    ) -> Tensor:
+        ctx.save_for_backward(x, *floats)
+        ctx.settings = parts, like, operation
+        return _forward(parts, like, operation, x)
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        (x, *floats), (parts, like, operation) = ctx.saved_tensors, ctx.settings
+        (x_needs, *needs), again = ctx.needs_input_grad[3:], torch.is_grad_enabled()
+        if not again:  # no gradient of these gradients is asked for
+            floats = [own.detach().requires_grad_(n) for own, n in zip(floats, needs, strict=True)]
+        wanted, supply = [own for own in floats if own.requires_grad], iter(floats)
+        of_x, sums = None, {id(own): torch.zeros_like(own) for own in wanted}
+        with torch.enable_grad(), without_autocast(x.device):
+            parts = parts.with_floats(lambda _: next(supply))
+            for rows, tile in parts.tiles(_height(parts, operation, x), like):
+                tile = tile.to(x.dtype)
+                with torch.set_grad_enabled(again):
+                    own = upstream.narrow(operation.channels, rows.start, len(tile))
+                    if x_needs:
+                        more = operation.input_gradient(x, tile, own)
+                        of_x = more if of_x is None else of_x + more
+                    if tile.requires_grad:
+                        of_tile = operation.weight_gradient(x, tile, own)
+                        found = torch.autograd.grad(
+                            tile, wanted, of_tile, True, again, materialize_grads=True
+                        )
+                        sums = {k: a + b for (k, a), b in zip(sums.items(), found, strict=True)}
+        return None, None, None, of_x, *(sums.get(id(own)) for own in floats)

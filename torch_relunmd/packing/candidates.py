@@ -1,0 +1,37 @@
+"""What every form returns, and the numbers that it may use."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..models.storage.parts import Parts
+
+WORTH_FINISHING = 1.5  # a trial's loss over the best so far
+
+
+class Precision(NamedTuple):
+    dtype: torch.dtype  # of the numbers that are stored as floats
+    rounds: bool = True  # whether others may be coded in fewer bits
+
+
+class Candidate(NamedTuple):
+    parts: Parts
+    loss: float
+
+
+class Misses(NamedTuple):
+    """Entries that a remainder could mend."""
+
+    indices: Tensor  # rising
+    values: Tensor
+    rest: float  # the loss at all other entries
+    weights: Tensor | None = None  # of each one's squared error
+    gains: Tensor | None = None  # what it costs to leave each out, if not its weighted square
+
+
+def lowest(*candidates: Candidate) -> Candidate:
+    return min(candidates, key=lambda own: math.inf if math.isnan(own.loss) else own.loss)

@@ -1,0 +1,1 @@
+"""One file for each way to spend the bytes. Each gives candidates; the lowest loss wins."""

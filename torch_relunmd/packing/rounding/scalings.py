@@ -1,0 +1,123 @@
+"""The ways to scale a matrix before it is rounded, each with the widths and levels that suit it."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...models.storage.values import Coded
+from .tables import TABLE_BYTES, Array, Sample, fitted_table
+from .widths import best_widths, common_width
+
+_LEAST_SCALE = 2.0**-10  # of a column's or a group's, beside the usual one
+
+
+class Scaling(NamedTuple):
+    """What is stored beside the codes."""
+
+    rows: bool = False  # a scale for each row, not one for all
+    widths: bool = False  # a width for each row
+    table: bool = True  # fitted levels, not even ones
+    columns: bool = False
+    group: int = 0  # a scale for each so many entries of a row
+    origins: bool = False  # with an origin each: plain group quantisation
+
+    @classmethod
+    def plain(cls, group: int) -> Scaling:
+        return cls(table=False, group=group, origins=True)
+
+    def overhead(self, shape: tuple[int, int], dtype: torch.dtype) -> int:
+        """The bytes of all but codes and tables."""
+        m, n = shape
+        scales = m if self.rows else not self.origins
+        groups = m * -(-n // self.group) * (1 + self.origins) if self.group else 0
+        return scales * dtype.itemsize + m * self.widths + 2 * (n * self.columns + groups)
+
+
+def planned(
+    M: Tensor, scaling: Scaling, nbytes: int, dtype: torch.dtype, losses: Array, weights: Tensor
+) -> tuple[Coded, float] | None:
+    """All but the codes, and the loss of rounding to nearest if there are tables; or None.
+
+    ``losses`` has what each row loses at each width, and ``weights`` what each entry's error counts.
+    """
+    shape = len(M), M.shape[1]
+    room, table_bytes = nbytes - scaling.overhead(shape, dtype), TABLE_BYTES * scaling.table
+    widths = best_widths(losses, shape[1], room, table_bytes) if scaling.widths else None
+    width = common_width(shape, room - table_bytes) if widths is None else int(widths.min())
+    if width < scaling.origins or (scaling.widths and widths is None):
+        return None
+    if scaling.origins:
+        room -= shape[0] * -(-shape[1] * width // 8)
+        return _by_range(M, scaling.group, width, dtype, room >= dtype.itemsize), math.nan
+    coded = _by_size(M.where(weights > 0, 0.0), scaling, dtype)._replace(width=width)
+    if widths is not None:
+        coded = coded._replace(widths=widths.to(M.device, torch.uint8))
+    return _with_tables(coded, M, weights) if scaling.table else (coded, math.nan)
+
+
+def unit_steps(coded: Coded) -> Tensor:
+    """What each entry's level is multiplied by."""
+    ones = coded.scale.new_ones(coded.shape, dtype=torch.float32)
+    return coded._replace(origins=None).spread(ones) * coded.row_scales().float()
+
+
+def _by_size(M: Tensor, scaling: Scaling, dtype: torch.dtype) -> Coded:
+    """Scales that leave entries of size 1 for a table, or of at most 1 for even levels."""
+    (m, n), columns, groups = M.shape, None, None
+
+    def sizes(of: Tensor, dimension: int) -> Tensor:
+        if not scaling.table:
+            return of.abs().amax(dimension)
+        largest = of.abs().amax().clamp(min=1e-30)  # so that no square underflows
+        return (of / largest).square_().mean(dimension).sqrt_() * largest
+
+    if scaling.columns:
+        columns = sizes(M / sizes(M, 1).clamp(min=1e-30)[:, None], 0).clamp(min=_LEAST_SCALE).half()
+        M = M / columns
+    scale = sizes(M, 1) if scaling.rows else sizes(M.flatten(), 0)[None]
+    if scaling.table and not scaling.rows:
+        scale = scale.log2().round().exp2()  # exact, so that a table can hold X's own values
+    # A scale near its row's norm trains at the rate that the dense weight did.
+    exponent = _exponent(M.numel() // len(scale))
+    scale = (scale * 2.0**-exponent).to(dtype)
+    if scaling.group:
+        unit = (scale.to(M.dtype) * 2.0**exponent).clamp(min=1e-30)[:, None]
+        grouped = _grouped(M / unit, scaling.group)
+        groups = sizes(grouped, 2).clamp(_LEAST_SCALE, 1 / _LEAST_SCALE).half()
+    return Coded((m, n), 0, scaling.group, exponent, scale, columns=columns, groups=groups)
+
+
+def _by_range(M: Tensor, group: int, width: int, dtype: torch.dtype, has_room: bool) -> Coded:
+    low, high = _grouped(M, group).aminmax(dim=2)
+    steps = ((high - low) / (2**width - 1) * 2**width).half()
+    exponent = _exponent(M.numel()) if has_room else 0
+    scale = M.new_full((int(has_room),), 2.0**-exponent, dtype=dtype)
+    shape = len(M), M.shape[1]
+    return Coded(shape, width, group, exponent, scale, groups=steps, origins=low.half())
+
+
+def _with_tables(coded: Coded, M: Tensor, weights: Tensor) -> tuple[Coded, float]:
+    levels, weights = coded.as_levels(M), unit_steps(coded).square_().mul_(weights)
+    widest = coded.width if coded.widths is None else int(coded.widths.max())
+    tables, loss = [], 0.0
+    for width in range(coded.width, widest + 1):
+        rows = slice(None) if coded.widths is None else (coded.widths == width).nonzero()[:, 0]
+        if len(own := levels[rows]):
+            table, lost = fitted_table(Sample.of(own, weights[rows]), width)
+            loss += lost
+        tables.append(table)  # a width that no row has repeats the last table
+    return coded._replace(levels=torch.stack(tables).to(M.device)), loss
+
+
+def _grouped(M: Tensor, group: int) -> Tensor:
+    """(rows, groups, group); the last group repeats its last entry."""
+    return pad(M, (0, -M.shape[1] % group), mode="replicate").view(len(M), -1, group)
+
+
+def _exponent(entries: int) -> int:
+    return max(-10, 1 - round(math.log2(entries) / 2))
