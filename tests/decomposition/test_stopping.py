@@ -59,13 +59,13 @@ def test_precision_is_named_when_it_stops_a_fit(solver, dtype, floor):
 
 
 def failing_at(monkeypatch, step, fail):
-    advance, steps = nmd.optim.ThreeBlock._advance, itertools.count(1)
+    advance, steps = nmd.optim.ThreeBlock.advance, itertools.count(1)
 
     def spoilt(self, point):
         point = advance(self, point)
         return fail(point) if next(steps) == step else point
 
-    monkeypatch.setattr(nmd.optim.ThreeBlock, "_advance", spoilt)
+    monkeypatch.setattr(nmd.optim.ThreeBlock, "advance", spoilt)
 
 
 @pytest.mark.parametrize("size", [{"rank": 3}, {"max_error": 0.01}])

@@ -25,8 +25,8 @@ def cases(draw, symmetric=False):
         return torch.randint(low, 2, shape, generator=generator).double()
 
     def chosen(share):
-        places = torch.rand(m, n, generator=generator) < share
-        return places.triu() | places.triu().T if symmetric else places
+        indices = torch.rand(m, n, generator=generator) < share
+        return indices.triu() | indices.triu().T if symmetric else indices
 
     X = chosen(draw(st.sampled_from([0, 0.003, 0.1, 0.6, 1]))).double()
     known = draw(st.sampled_from([None, 0.05, 0.9]))

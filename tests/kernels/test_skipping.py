@@ -137,9 +137,9 @@ def test_a_nan_in_the_factors_is_not_skipped(in_bytes, always_skip):
 def test_few_known_entries_cost_only_themselves():
     # A sweep of all 10¹² entries would not end within the suite's time.
     size = 10**6
-    places = torch.arange(size).expand(2, -1)
+    indices = torch.arange(size).expand(2, -1)
     X, known = (
-        torch.sparse_coo_tensor(places, values, check_invariants=True)
+        torch.sparse_coo_tensor(indices, values, check_invariants=True)
         for values in (torch.arange(size) % 2.0, torch.ones(size, dtype=torch.bool))
     )
     model = nmd.ReLUNMD.from_factors(torch.ones(size, 1), torch.ones(1, size))

@@ -14,7 +14,7 @@ from torch_relunmd.linalg import invert_each, multiply_each
 )
 def test_inverting_and_multiplying_solves_each_system(variant, count, rank, dtype):
     roots, rows = dense.gaussian(count, rank, rank), dense.gaussian(count, rank, seed=1)
-    blocks = roots @ roots.mT / rank + torch.eye(rank)
+    matrices = roots @ roots.mT / rank + torch.eye(rank)
     found = torch.empty(count, rank, dtype=dtype)
-    multiply_each(invert_each(blocks.to(dtype, copy=True)), rows.to(dtype), found)
-    assert_close(found, torch.linalg.solve(blocks, rows[..., None])[..., 0].to(dtype))
+    multiply_each(invert_each(matrices.to(dtype, copy=True)), rows.to(dtype), found)
+    assert_close(found, torch.linalg.solve(matrices, rows[..., None])[..., 0].to(dtype))

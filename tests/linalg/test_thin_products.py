@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from torch_relunmd.linalg import gram, tall_times, thin_products
+from torch_relunmd.linalg import gram, thin_product, thin_products
 
 
 @given(
@@ -14,7 +14,7 @@ from torch_relunmd.linalg import gram, tall_times, thin_products
     by_columns=st.booleans(),
     dtype=st.sampled_from([torch.float32, torch.float64]),
 )
-def test_tall_products_equal_torch(variant, monkeypatch, rows, widths, by_columns, dtype):
+def test_thin_products_equal_torch(variant, monkeypatch, rows, widths, by_columns, dtype):
     monkeypatch.setattr(thin_products, "_LEAST_WORK", 0)
     # Small whole numbers multiply exactly, in any order.
     A, B, small = (
@@ -23,7 +23,7 @@ def test_tall_products_equal_torch(variant, monkeypatch, rows, widths, by_column
     )
     if by_columns:
         A, small = A.T.contiguous().T, small.T.contiguous().T
-    assert_close(tall_times(A, small), A @ small, rtol=0, atol=0)
+    assert_close(thin_product(A, small), A @ small, rtol=0, atol=0)
     assert_close(gram(A, B), A.T @ B, rtol=0, atol=0)
     assert_close(gram(A), A.T @ A, rtol=0, atol=0)
 
@@ -31,6 +31,6 @@ def test_tall_products_equal_torch(variant, monkeypatch, rows, widths, by_column
 def test_shapes_that_do_not_match_are_an_error(variant):
     A = torch.ones(5000, 30)
     with pytest.raises(RuntimeError, match="cannot be multiplied"):
-        tall_times(A, torch.ones(29, 30))
+        thin_product(A, torch.ones(29, 30))
     with pytest.raises(RuntimeError, match="cannot be multiplied"):
         gram(A, A[1:])

@@ -12,6 +12,7 @@ from .. import checks
 from ..kernels import Factors
 from ..linalg import exact_arithmetic
 from ..models.base import Offset
+from ..optim import Solver
 from ..target import Matrix, Target, as_target
 from .loop import run
 from .problem import Init, Problem
@@ -29,7 +30,7 @@ def decompose(
     *,
     ratio: float | None = None,
     max_error: float | None = None,
-    solver: str = "auto",
+    solver: str | type[Solver] = "auto",
     solver_options: Mapping[str, Any] | None = None,
     symmetric: bool = False,
     signed: bool = False,
@@ -57,7 +58,7 @@ def decompose(
         rank: r, from 1 to min(m, n).
         ratio: Entries of the factors over nonzeros of X; the rank is rounded down.
         max_error: Search for a small rank that reaches this relative error. It replaces ``tol``.
-        solver: "auto", or a name from docs/solvers.md.
+        solver: "auto", a name from docs/solvers.md, or a subclass of ``optim.Solver``.
         solver_options: Keyword arguments for that solver's class.
         symmetric: Fit max(0, UUᵀ + offset) to a symmetric X.
         signed: Fit sign(WH)·max(0, |WH| + offset) to an X of both signs. Its offset is learned
@@ -76,10 +77,14 @@ def decompose(
         tol: Stop once the relative error is at most this.
         max_iter: Stop after this many steps.
         max_time: Stop after the step during which this many seconds have passed since the call.
-        stall: Stop once the latter two thirds of all steps have lowered the error by less than this
-            share; 0 never stops. The default is 1e-6 with ``max_iter`` or ``max_time``, and
-            otherwise rises from 0.005 to 0.15 with the work done; while steps are cheap or within
-            a budget, it looks back over nine tenths of them.
+        stall: Stop once the last two thirds of the steps so far have lowered the best error by
+            less than this share of it; with ``l2``, the error includes the penalty. 0 turns the
+            rule off. It never applies before step 30, nor while the default solver anneals.
+            Left at None, it chooses for itself. With ``max_iter`` or ``max_time``, the share is
+            1e-6, over the last nine tenths of the steps. With neither, the share rises from 0.005
+            to 0.15 with the work done, over the last nine tenths for about the first 1e11
+            multiplications and over the last two thirds from then on. The search for
+            ``max_error`` always looks at two thirds, and also gives up a rank that is too slow.
         process_group: Processes that each pass a block of rows as X, and the same other arguments.
             Each gets a model of its own rows, and the error of the whole.
     """

@@ -14,9 +14,9 @@ from .stopping import Limits, Stopping
 
 def run(solver: Solver, start: Factors, limits: Limits, progress: bool | None) -> Fit:
     """Step from ``start`` until a rule ends the fit; then write the best point into the model."""
-    model, target = solver._model, solver._target
-    solver._restart(start)
-    point = best = solver._point
+    model, target = solver.model, solver.target
+    points = solver.points(start)
+    point = best = next(points)
     stopping = Stopping(limits, target, model.rank)
     history: list[Record] = []
     reason: StopReason | None = None
@@ -31,17 +31,15 @@ def run(solver: Solver, start: Factors, limits: Limits, progress: bool | None) -
                 history.append(Record(len(history), limits.seconds(), error))
                 best_error = target.relative_error(best.true_loss)
                 show(len(history) - 1, best_error)
-                reason = stopping.check(
-                    best.theta, best_error, best.true_objective, solver._settled
-                )
+                reason = stopping.check(best.theta, best_error, best.true_objective, solver.settled)
                 if reason:
                     break
-                point = solver._iterate()
+                point = next(points)
     except KeyboardInterrupt:
         reason = "interrupted"
     except FloatingPointError:
         reason = "diverged"
-    solver._write(best.theta)
+    solver.write(best.theta)
     return Fit(
         model=model,
         error=target.relative_error(best.true_loss),

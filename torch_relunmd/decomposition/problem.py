@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 from torch import Tensor
 
-from ..kernels import Factors
+from ..kernels import Factors, residual_pass
 from ..models import FactorModel, ReLUNMD, SignedNMD, SymmetricReLUNMD
 from ..models.base import Offset, read_offset, seeded_generator
 from ..models.signed import check_threshold
@@ -28,7 +28,7 @@ class Problem:
     symmetric: bool
     exact_diagonal: bool
     offset: Offset
-    solver: str
+    solver: str | type[Solver]
     solver_options: Mapping[str, Any]
     l2: float
     seed: int
@@ -53,29 +53,36 @@ class Problem:
         return Factors(W.to(device), shards.first(H.to(device)), offset)
 
     def prepare(self, rank: int, start: str | Factors) -> tuple[Solver, Factors]:
-        target = self.target
-        model = self._empty_model(rank)
-        solver = solver_named(self.solver)(model, target, l2=self.l2, **self.solver_options)
-        generator = seeded_generator(self.seed)
-        if isinstance(start, str):
-            offset = None if self.offset == "learn" else float(model.offset) / target.scale
-            starts = Starts(target, solver._sweep, rank, offset, self.symmetric, generator)
-            return solver, getattr(starts, start)()
-        return solver, start._replace(offset=solver._rounded(start.offset))
-
-    def _empty_model(self, rank: int) -> FactorModel:
-        (m, n), zeros = self.target.shape, self.target.nonzeros.values.new_zeros
-        offset, learn = read_offset(self.offset)
-        if self.symmetric:
-            _ = self.target.symmetric_parts  # refuses an X that is not square, or not symmetric
-            diagonal = zeros(m) if self.exact_diagonal else None
-            return SymmetricReLUNMD.from_factors(
-                zeros(m, rank), offset=offset, learn_offset=learn, diagonal=diagonal
-            )
-        if self.target.signed:
+        """A solver whose model holds the start, and that start in scaled units."""
+        kind, generator = solver_named(self.solver), seeded_generator(self.seed)
+        target, (offset, learned) = self.target, read_offset(self.offset)
+        if target.signed:
             check_threshold(offset)
-        kind = SignedNMD if self.target.signed else ReLUNMD
-        return kind.from_factors(zeros(m, rank), zeros(rank, n), offset=offset, learn_offset=learn)
+        if isinstance(start, str):
+            sweep = residual_pass(
+                target, symmetric=self.symmetric, diagonal=not self.exact_diagonal
+            )
+            fixed = None if learned else target.rounded(offset) / target.scale
+            starts = Starts(target, sweep, rank, fixed, self.symmetric, generator)
+            theta: Factors = getattr(starts, start)()
+        else:
+            theta = start._replace(offset=target.rounded(start.offset))
+        with target.shards.together("build its model"):
+            model = self._model_at(theta.rescaled(target.scale), learned)
+        return kind(model, target, l2=self.l2, **self.solver_options), theta
+
+    def _model_at(self, theta: Factors, learn_offset: bool) -> FactorModel:
+        (W, H, offset), target = theta, self.target
+        if self.symmetric:
+            diagonal = target.symmetric_parts.diagonal * target.scale
+            return SymmetricReLUNMD.from_factors(
+                W,
+                offset=offset,
+                learn_offset=learn_offset,
+                diagonal=diagonal if self.exact_diagonal else None,
+            )
+        kind = SignedNMD if target.signed else ReLUNMD
+        return kind.from_factors(W, H, offset=offset, learn_offset=learn_offset)
 
     def _model_of(self, init: Any) -> FactorModel:
         if isinstance(init, SymmetricReLUNMD if self.symmetric else FactorModel):

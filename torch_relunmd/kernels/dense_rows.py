@@ -25,7 +25,7 @@ def row_blocks(nonzeros: SparseRows, mask: Mask | None) -> Iterator[tuple[slice,
         rows = slice(top, min(top + height, m))
         block = nonzeros.values.new_full(((rows.stop - top) * n,), background)
         if mask is not None:
-            block[mask.listed.row_range(rows).flat_index()] = UNKNOWN - background
+            block[mask.entries.row_range(rows).flat_index()] = UNKNOWN - background
         own = nonzeros.row_range(rows)
         block[own.flat_index()] = own.values
         yield rows, block.view(-1, n)

@@ -18,7 +18,13 @@ class Entries(NamedTuple):
 
 
 class Factors(NamedTuple):
-    """Θ = WH + offset."""
+    """Θ = WH + offset.
+
+    Attributes:
+        W: (m, r).
+        H: (r, n); Wᵀ for a symmetric model.
+        offset: A plain number.
+    """
 
     W: Tensor
     H: Tensor
@@ -31,13 +37,21 @@ class Factors(NamedTuple):
 
 
 class Residual(NamedTuple):
-    """What one pass learns of E = Θ - Z, in the target's scaled units."""
+    """What one pass learns of E = Θ - Z, in the target's scaled units.
+
+    Attributes:
+        latent_loss: ‖E‖².
+        true_loss: ‖max(0, Θ) - X‖².
+        total: The sum of E, if it was asked for.
+        right: E @ right, if it was asked for.
+        left: left @ E, if it was asked for.
+    """
 
     latent_loss: float
     true_loss: float
-    total: float  # the sum of E; NaN unless asked for
-    right: Tensor  # E @ right; empty unless asked for
-    left: Tensor  # left @ E; empty unless asked for
+    total: float
+    right: Tensor
+    left: Tensor
 
 
 class ResidualPass(Protocol):

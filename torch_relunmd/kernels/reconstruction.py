@@ -49,12 +49,12 @@ class _ReLUProduct(torch.autograd.Function):
 
 
 def relu_to_sparse(W: Tensor, H: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
-    """The (2, k) places and the values of the positive entries of WH + offset, in no set order."""
-    places, values = [], []
+    """The (2, k) indices and the values of the positive entries of WH + offset, in no set order."""
+    indices, values = [], []
     with exact_arithmetic(W.device):
         for rows, columns in Tiling((len(W), H.shape[1]), W.device):
             tile = _relu_tile(W[rows], H[:, columns], offset)
             row, column = tile.nonzero(as_tuple=True)
-            places.append(torch.stack([row + rows.start, column + columns.start]))
+            indices.append(torch.stack([row + rows.start, column + columns.start]))
             values.append(tile[row, column])
-        return torch.cat(places, dim=1), torch.cat(values)
+        return torch.cat(indices, dim=1), torch.cat(values)

@@ -1,22 +1,39 @@
 """General linear algebra, at the precision and in the memory that a fit needs."""
 
 from .batched_inverse import invert_each, multiply_each
+from .factors import entry_sum, inverse_gram, sharded_qr, squared_norm
 from .memory import check_dense_fits, keep_freed_memory, new_vector
+from .operators import SPARE_VECTORS, Operator, Sparse, subspace_iteration
+from .portable import as_float64, capable_device, eigh, on_capable_device, qr, svd
 from .precision import exact_arithmetic, without_autocast
-from .thin_products import gram, tall_times
+from .thin_products import gram, thin_product
 from .vector_sums import added, combination, dots
 
 __all__ = [
+    "SPARE_VECTORS",
+    "Operator",
+    "Sparse",
     "added",
+    "as_float64",
+    "capable_device",
     "check_dense_fits",
     "combination",
     "dots",
+    "eigh",
+    "entry_sum",
     "exact_arithmetic",
     "gram",
+    "inverse_gram",
     "invert_each",
     "keep_freed_memory",
     "multiply_each",
     "new_vector",
-    "tall_times",
+    "on_capable_device",
+    "qr",
+    "sharded_qr",
+    "squared_norm",
+    "subspace_iteration",
+    "svd",
+    "thin_product",
     "without_autocast",
 ]

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_ALWAYS_FITS, _LONG_BYTES, _CACHE_LINE = 1 << 28, 1 << 22, 64
+_ALWAYS_FITS, _LARGE_BYTES, _CACHE_LINE = 1 << 28, 1 << 22, 64
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 
@@ -45,7 +45,7 @@ def new_vector(like: Tensor, length: int) -> Tensor:
     (its bug 14581). A solver's heap would be half holes. NumPy asks for plain blocks.
     """
     nbytes = length * like.element_size()
-    if nbytes < _LONG_BYTES or not like.is_cpu:
+    if nbytes < _LARGE_BYTES or not like.is_cpu:
         return like.new_empty(length)
     block = np.empty(nbytes + _CACHE_LINE, np.uint8)
     aligned = block[-block.ctypes.data % _CACHE_LINE :][:nbytes]

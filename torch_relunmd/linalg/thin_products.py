@@ -1,4 +1,4 @@
-"""Products of tall, thin matrices."""
+"""Products of thin matrices: many rows, few columns."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from ..target import WORKING_DTYPES
 _LEAST_WORK, _MOST_COLUMNS = 1 << 20, 384
 
 
-def tall_times(A: Tensor, small: Tensor, out: Tensor | None = None) -> Tensor:
+def thin_product(A: Tensor, small: Tensor, out: Tensor | None = None) -> Tensor:
     """A @ small, for A (m, k) and small (k, l)."""
     shape = len(A), small.shape[1]
     out = A.new_empty(shape) if out is None else out
@@ -35,5 +35,5 @@ def _natively(A: Tensor, B: Tensor, out: Tensor, transposed: bool) -> bool:
     library = native.library() if alike else None
     if library is not None:
         job = native.Product(native.view(A), native.view(B), out.data_ptr(), transposed)
-        library.call("nmd_tall_product", A.dtype, job)
+        library.call("nmd_thin_product", A.dtype, job)
     return library is not None

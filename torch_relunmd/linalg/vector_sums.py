@@ -1,4 +1,4 @@
-"""Sums over many long vectors, each of which the compiled kernel reads only once."""
+"""Dot products and weighted sums of many vectors. The compiled kernel reads each only once."""
 
 from __future__ import annotations
 
@@ -54,9 +54,9 @@ def _natively(
             if not (alike and vector.is_contiguous()):
                 return False
             pointers[id(vector)] = vector.data_ptr()
-    listed = array("Q", [pointers[id(vector)] for vector in vectors])
+    addresses = array("Q", [pointers[id(vector)] for vector in vectors])
     job = native.Vectors(
-        listed.buffer_info()[0], *numbers.buffer_info(), size, native.pointer(result)
+        addresses.buffer_info()[0], *numbers.buffer_info(), size, native.pointer(result)
     )
     library.call(name, dtype, job)
     return True

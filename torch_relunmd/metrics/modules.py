@@ -10,8 +10,14 @@ from torch import Tensor, nn
 from torchmetrics import Metric
 
 from .. import checks
+from ..linalg import capable_device
 from ..target.points import Points
 from . import sums
+
+
+def _home(device: torch.device) -> torch.device:
+    """Where a metric for that device can keep its float64 sums."""
+    return torch.device("cpu") if device.type == "meta" else capable_device(device)
 
 
 class _Ratio(Metric):
@@ -24,7 +30,8 @@ class _Ratio(Metric):
         super().__init__(**kwargs)
         # A MetricCollection merges members whose states have one name and agree after one batch.
         self._state_name = f"{type(self).__name__}_{self._threshold}".replace(".", "_")
-        self.add_state(self._state_name, torch.zeros(2, dtype=torch.float64), dist_reduce_fx="sum")
+        zeros = torch.zeros(2, dtype=torch.float64, device=_home(torch.get_default_device()))
+        self.add_state(self._state_name, zeros, dist_reduce_fx="sum")
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         # The inherited method sets the earlier batches aside, and drops them if this one fails.
@@ -48,7 +55,8 @@ class _Ratio(Metric):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
         """Follow the module around it to a device, but not to a dtype."""
-        return super()._apply(lambda own: own.to(fn(own).device), *args, **kwargs)
+        device = _home(fn(self._totals.new_zeros(1, dtype=torch.float32)).device)
+        return super()._apply(lambda own: own.to(device), *args, **kwargs)
 
 
 class RelativeError(_Ratio):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
+from ..linalg import as_float64, capable_device, exact_arithmetic
 from ..models.packed import state_bytes
 from ..target.points import Points, gram_blocks, unit_rows
 
@@ -49,11 +50,13 @@ def angles(embedded: Points, points: Points, threshold: float) -> Tensor:
     new, old = unit_rows(embedded, "embedded"), unit_rows(points, "points")
     if new.shape[0] != old.shape[0]:
         raise ValueError(f"There are {old.shape[0]} points, but {new.shape[0]} embedded ones.")
-    sums = torch.zeros(2, dtype=torch.float64, device=old.device)
-    for (rows, before), (_, after) in zip(gram_blocks(old), gram_blocks(new), strict=True):
-        near = (before > threshold).triu(rows.start + 1)
-        change = before[near].clamp(-1, 1).acos() - after[near].clamp(-1, 1).acos()
-        sums += torch.stack([change.abs().double().sum(), near.sum()])
+    with exact_arithmetic(old.device):
+        sums = torch.zeros(2, dtype=torch.float64, device=capable_device(old.device))
+        for (rows, before), (_, after) in zip(gram_blocks(old), gram_blocks(new), strict=True):
+            near = (before > threshold).triu(rows.start + 1)
+            change = before[near].clamp(-1, 1).acos() - after[near].clamp(-1, 1).acos()
+            sums[0] += as_float64(change.abs()).sum()
+            sums[1] += len(change)
     return sums
 
 
@@ -74,7 +77,7 @@ def _known(fitted: Tensor, target: Tensor, mask: Tensor | None) -> tuple[Tensor,
                 f"{name} has shape {tuple(tensor.shape)}, but target has {tuple(target.shape)}."
             )
     known = ... if mask is None else mask.to_dense().bool()
-    fitted, target = (side.to_dense()[known].double().flatten() for side in (fitted, target))
+    fitted, target = (as_float64(side.to_dense()[known]).flatten() for side in (fitted, target))
     if not (fitted.isfinite().all() and target.isfinite().all()):
         raise ValueError(
             "The reconstruction or the target holds NaN or infinity; mask those entries."

@@ -90,7 +90,9 @@ class FactorModel(nn.Module):
     def entries(self, i: Index, j: Index) -> Tensor:
         """``model()[i, j]``, computing only those entries; i and j broadcast to its shape."""
         W, H = self._factors()
-        return self._activate((W[self._as_index(i)] * H.T[self._as_index(j)]).sum(-1), self.offset)
+        with linalg.without_autocast(W.device):
+            product = (W[self._as_index(i)] * H.T[self._as_index(j)]).sum(-1)
+        return self._activate(product, self.offset)
 
     def __matmul__(self, V: Tensor) -> Tensor:
         """``model() @ V`` for V of shape (n,) or (n, k), without the dense matrix."""
@@ -101,14 +103,15 @@ class FactorModel(nn.Module):
                 f"A model of shape {self.shape} multiplies a vector or a matrix of {H.shape[1]} "
                 f"rows, but V has shape {tuple(V.shape)}."
             )
-        return self._times(V) if V.ndim == 2 else self._times(V[:, None])[:, 0]
+        with linalg.without_autocast(W.device):
+            return self._times(V) if V.ndim == 2 else self._times(V[:, None])[:, 0]
 
     def to_sparse(self, *, layout: torch.layout = torch.sparse_coo) -> Tensor:
         """``model()`` as a sparse (m, n) tensor, outside autograd and without the dense matrix."""
-        with torch.no_grad():
-            places, values = self._nonzeros()
+        with torch.no_grad(), linalg.without_autocast(self.offset.device):
+            indices, values = self._nonzeros()
         coo = torch.sparse_coo_tensor(
-            places, values, self.shape, device=values.device, check_invariants=False
+            indices, values, self.shape, device=values.device, check_invariants=False
         )
         return coo.coalesce().to_sparse(layout=layout)
 
@@ -177,7 +180,8 @@ class FactorModel(nn.Module):
     def _product(self, W_rows: Tensor) -> Tensor:
         H = self._factors()[1]
         linalg.check_dense_fits(W_rows.numel() // self.rank, H.shape[1], H, _WITHOUT_DENSE)
-        return W_rows @ H
+        with linalg.without_autocast(H.device):
+            return W_rows @ H
 
     def _times(self, V: Tensor) -> Tensor:
         return kernels.relu_product(*self._factors(), self.offset, V)
@@ -214,7 +218,9 @@ def checked_factor(factor: Any, name: str) -> Tensor:
     if not factor.is_floating_point():
         factor = factor.float()
     if not factor.isfinite().all():
-        place = tuple((~factor.isfinite()).nonzero()[0].tolist())
-        raise ValueError(f"{name} has a NaN or infinite entry at {place}; factors must be finite.")
+        position = tuple((~factor.isfinite()).nonzero()[0].tolist())
+        raise ValueError(
+            f"{name} has a NaN or infinite entry at {position}; factors must be finite."
+        )
     copy: Tensor = factor.detach().clone(memory_format=torch.contiguous_format)
     return copy

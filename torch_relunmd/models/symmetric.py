@@ -110,11 +110,11 @@ class SymmetricReLUNMD(FactorModel):
         return super()._times(V) + (self.diagonal - fitted)[:, None] * V
 
     def _nonzeros(self) -> tuple[Tensor, Tensor]:
-        places, values = super()._nonzeros()
+        indices, values = super()._nonzeros()
         if self.diagonal is None:
-            return places, values
-        off, on = places[0] != places[1], self.diagonal.nonzero()[:, 0]
+            return indices, values
+        off, on = indices[0] != indices[1], self.diagonal.nonzero()[:, 0]
         return (
-            torch.cat([places[:, off], on.expand(2, -1)], dim=1),
+            torch.cat([indices[:, off], on.expand(2, -1)], dim=1),
             torch.cat([values[off], self.diagonal[on]]),
         )

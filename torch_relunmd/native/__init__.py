@@ -1,10 +1,10 @@
 """The C kernel: its sources, its loader and the structs that it takes."""
 
 from .loader import Library, library
-from .structs import Blocks, Entries, Pass, Product, Rows, Screen, Shortlist, Vectors, pointer, view
+from .structs import Batch, Entries, Pass, Product, Rows, Screen, Shortlist, Vectors, pointer, view
 
 __all__ = [
-    "Blocks",
+    "Batch",
     "Entries",
     "Library",
     "Pass",

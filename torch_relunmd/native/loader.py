@@ -6,6 +6,7 @@ import ctypes
 import functools
 import importlib.util
 import os
+import sys
 import warnings
 from ctypes import Structure, c_void_p
 
@@ -13,7 +14,7 @@ import torch
 
 from .structs import Machine
 
-_INTERFACE = 2
+_INTERFACE = 3
 
 
 class Library:
@@ -52,11 +53,18 @@ def library() -> Library | None:
     try:
         return Library()
     except (OSError, AttributeError) as cause:
-        warnings.warn(
-            f"torch_relunmd cannot load its CPU kernel ({cause}), so it uses plain torch, which is "
-            "several times slower. Reinstall the package with GCC or Clang present, or set "
-            "RELUNMD_KERNEL=torch to silence this.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
+        warnings.warn(_advice(cause), RuntimeWarning, stacklevel=2)
         return None
+
+
+def _advice(cause: Exception) -> str:
+    if sys.platform == "win32":
+        problem = "has no CPU kernel for Windows"
+        way_out = "The kernel runs under WSL; otherwise"
+    else:
+        problem = f"cannot load its CPU kernel ({cause})"
+        way_out = "Reinstall the package with GCC or Clang present, or"
+    return (
+        f"torch_relunmd {problem}, so it uses plain torch, which is several times slower. "
+        f"{way_out} set RELUNMD_KERNEL=torch to silence this."
+    )

@@ -31,7 +31,7 @@ class Machine(Structure):
 
 
 class Entries(Structure):
-    _fields_ = (("nonzeros", Rows), ("listed", Rows), ("lists_known", c_int64), ("upper", c_int64))
+    _fields_ = (("nonzeros", Rows), ("mask", Rows), ("lists_known", c_int64), ("upper", c_int64))
 
 
 class Shortlist(Structure):
@@ -61,9 +61,9 @@ class Pass(Structure):
     )
 
 
-class Blocks(Structure):
+class Batch(Structure):
     _fields_ = (
-        *((name, c_void_p) for name in ("blocks", "rows", "result")),
+        *((name, c_void_p) for name in ("matrices", "rows", "result")),
         *((name, c_int64) for name in ("count", "rank")),
     )
 

@@ -1,8 +1,9 @@
 """Solvers that step like ``torch.optim``'s."""
 
+from ..kernels import Factors, Residual
 from .aapb import AAPB
 from .anmd import ANMD
-from .base import Solver
+from .base import Free, Point, Solver
 from .bcd import BCD
 from .coordinate_descent import CoordinateDescent
 from .ebcd import EBCD
@@ -19,7 +20,11 @@ __all__ = [
     "EBCD",
     "EM",
     "CoordinateDescent",
+    "Factors",
+    "Free",
     "Naive",
+    "Point",
+    "Residual",
     "ScaledLBFGS",
     "Solver",
     "ThreeBlock",

@@ -3,19 +3,26 @@
 from __future__ import annotations
 
 import math
+from typing import TypedDict
 
 from torch import Tensor
 
 from .. import checks
 from ..kernels import Factors
+from ..linalg import squared_norm
 from ..models import SymmetricReLUNMD
 from ..target import Matrix, Target
 from .base import Point, Solver
-from .updates.algebra import squared_norm
 from .updates.latent import Latent
 
 _SHRINK = 0.9
 _MARGIN = 0.99  # the proof needs c strictly below 1 / (1 + η)
+
+
+class AAPBMemory(TypedDict):
+    k: int  # steps taken
+    U_old: Tensor
+    Z_norm: float
 
 
 class AAPB(Solver):
@@ -28,8 +35,10 @@ class AAPB(Solver):
         safeguard: Shrink each step's momentum until the convergence proof's condition holds.
     """
 
-    _models = (SymmetricReLUNMD,)
-    _learns_offset = False
+    models = (SymmetricReLUNMD,)
+    learns_offset = False
+
+    memory: AAPBMemory
 
     def __init__(
         self,
@@ -43,42 +52,42 @@ class AAPB(Solver):
         safeguard: bool = False,
     ) -> None:
         super().__init__(model, X, mask=mask, l2=l2)
-        self._add_options(
+        self.add_options(
             beta=checks.real_number(beta, "beta", 0, 1),
             eta=checks.real_number(eta, "eta", 0, 1, strict=True),
             safeguard=safeguard,
         )
 
-    def _start(self, theta: Factors) -> Point:
-        self._state.update(k=0, U_old=theta.W)
+    def start(self, theta: Factors) -> Point:
+        self.memory.update({"k": 0, "U_old": theta.W})
         return self._visit(theta)
 
-    def _advance(self, point: Point) -> Point:
-        state, eta = self._state, self._options["eta"]
-        U, Z_norm = point.theta.W, state["Z_norm"]
-        k = state["k"] = state["k"] + 1
-        change = U - state["U_old"]
-        beta = self._options["beta"] * (k - 1) / (k + 2)
-        if self._options["safeguard"]:
+    def advance(self, point: Point) -> Point:
+        memory, eta = self.memory, self.options["eta"]
+        U, Z_norm = point.theta.W, memory["Z_norm"]
+        k = memory["k"] = memory["k"] + 1
+        change = U - memory["U_old"]
+        beta = self.options["beta"] * (k - 1) / (k + 2)
+        if self.options["safeguard"]:
             bound = _MARGIN / (1 + eta) * _bregman_distance(U, -change, Z_norm)
             while beta > 0 and _bregman_distance(U + beta * change, -beta * change, Z_norm) > bound:
                 beta *= _SHRINK
         U_bar = U.add(change, alpha=beta)
-        misfit = U_bar @ (U_bar.T @ U_bar) - Latent.at(self._sweep, point.theta).right(U_bar.T)
+        misfit = U_bar @ (U_bar.T @ U_bar) - Latent.at(self.sweep, point.theta).right(U_bar.T)
         G = (6 * squared_norm(U_bar) + 2 * Z_norm) * U_bar - 2 * eta * misfit
-        t = cubic_root(self._l2 * eta + 2 * Z_norm, 6 * squared_norm(G))
-        state["U_old"], U = U, G / (t or 1.0)
+        t = cubic_root(self.scaled_l2 * eta + 2 * Z_norm, 6 * squared_norm(G))
+        memory["U_old"], U = U, G / (t or 1.0)
         return self._visit(Factors(U, U.T, point.theta.offset))
 
     def _visit(self, theta: Factors) -> Point:
         U = theta.W
-        residual = self._sweep(theta, right=U)
+        residual = self.sweep(theta, right=U)
         # ‖Z‖² = ‖UUᵀ - E‖², expanded so that Z need not exist.
         square = (
             squared_norm(U.T @ U) - 2 * float((U * residual.right).sum()) + residual.latent_loss
         )
-        self._state["Z_norm"] = math.sqrt(max(square, 0.0))
-        return self._point_from(theta, residual)
+        self.memory["Z_norm"] = math.sqrt(max(square, 0.0))
+        return self.measure(theta, residual)
 
 
 def cubic_root(a: float, c: float) -> float:

@@ -7,10 +7,16 @@ from ..kernels import Factors
 from ..models import ReLUNMD
 from ..target import Matrix, Target
 from .base import Point
-from .naive import Naive
-from .updates.momentum import Momentum, momentum_in
+from .naive import Naive, NaiveMemory
+from .updates.momentum import Momentum, MomentumMemory, momentum_in
 
 _GROWTH, _CAP_GROWTH, _CUT = 1.1, 1.05, 0.4
+
+
+class ANMDMemory(NaiveMemory, MomentumMemory):
+    beta: float
+    good_beta: float  # the last β that lowered the loss
+    cap: float
 
 
 class ANMD(Naive):
@@ -22,6 +28,8 @@ class ANMD(Naive):
         beta: The first β.
         exact: As in ``ThreeBlock``.
     """
+
+    memory: ANMDMemory
 
     def __init__(
         self,
@@ -35,28 +43,27 @@ class ANMD(Naive):
         exact: bool | None = None,
     ) -> None:
         super().__init__(model, X, mask=mask, l2=l2, svd_iterations=svd_iterations)
-        self._add_options(beta=checks.real_number(beta, "beta", 0, 1), exact=exact)
+        self.add_options(beta=checks.real_number(beta, "beta", 0, 1), exact=exact)
 
     @property
     def _momentum(self) -> Momentum:
-        return momentum_in(self._state, self._target, self._sweep, self._options["exact"])
+        return momentum_in(self.memory, self.target, self.sweep, self.options["exact"])
 
-    def _start(self, theta: Factors) -> Point:
-        beta = self._options["beta"]
-        self._state.update(beta=beta, good_beta=beta, cap=1.0)
+    def start(self, theta: Factors) -> Point:
+        beta = self.options["beta"]
+        self.memory.update({"beta": beta, "good_beta": beta, "cap": 1.0})
         self._momentum.reset(theta)
-        return super()._start(theta)
+        return super().start(theta)
 
-    def _advance(self, point: Point) -> Point:
-        state, momentum = self._state, self._momentum
-        beta, cap = state["beta"], state["cap"]
-        trial = self._measure(self._truncated(momentum.latent(point.theta, beta), point.theta))
+    def advance(self, point: Point) -> Point:
+        memory, momentum = self.memory, self._momentum
+        beta, cap = memory["beta"], memory["cap"]
+        trial = self.measure(self._truncated(momentum.latent(point.theta, beta), point.theta))
         if trial.latent_objective < point.latent_objective:
             momentum.push(trial.theta, beta)
-            state.update(
-                good_beta=beta, beta=min(cap, _GROWTH * beta), cap=min(1, _CAP_GROWTH * cap)
-            )
+            memory["good_beta"], memory["beta"] = beta, min(cap, _GROWTH * beta)
+            memory["cap"] = min(1, _CAP_GROWTH * cap)
             return trial
         momentum.reset(point.theta)
-        state.update(beta=_CUT * beta, cap=state["good_beta"])
+        memory.update({"beta": _CUT * beta, "cap": memory["good_beta"]})
         return point

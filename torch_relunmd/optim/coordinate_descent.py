@@ -18,19 +18,21 @@ class CoordinateDescent(Solver):
     Arguments are those of ``Solver``.
     """
 
-    _learns_offset = False
-    _minimises_true_loss = True
+    learns_offset = False
+    minimises_true_loss = True
 
-    def _advance(self, point: Point) -> Point:
+    def advance(self, point: Point) -> Point:
         W, H, offset = point.theta
-        nonzeros, mask = self._target.nonzeros, self._target.mask
-        if self._free.W:
-            W = _sweep_rows(nonzeros, mask, Factors(W, H, offset), self._l2)
-        if self._free.H:
+        nonzeros, mask = self.target.nonzeros, self.target.mask
+        if self.free.W:
+            W = _sweep_rows(nonzeros, mask, Factors(W, H, offset), self.scaled_l2)
+        if self.free.H:
             if mask is not None:
-                mask = mask._replace(listed=mask.listed.transposed())
-            H = _sweep_rows(nonzeros.transposed(), mask, Factors(H.T, W.T, offset), self._l2).T
-        trial = self._measure(Factors(W, H, offset))
+                mask = mask._replace(entries=mask.entries.transposed())
+            H = _sweep_rows(
+                nonzeros.transposed(), mask, Factors(H.T, W.T, offset), self.scaled_l2
+            ).T
+        trial = self.measure(Factors(W, H, offset))
         return trial if trial.true_objective <= point.true_objective else point
 
 

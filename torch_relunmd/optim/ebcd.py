@@ -4,12 +4,17 @@ from __future__ import annotations
 
 from .. import checks
 from ..kernels import Factors
+from ..linalg import sharded_qr
 from ..models import ReLUNMD
 from ..target import Matrix, Target
 from .base import Point
-from .bcd import BCD
-from .updates.algebra import tall_qr
+from .bcd import BCD, BCDMemory
 from .updates.latent import Latent, alternate
+
+
+class EBCDMemory(BCDMemory):
+    alpha: float
+    mu: float
 
 
 class EBCD(BCD):
@@ -23,6 +28,8 @@ class EBCD(BCD):
         slow_ratio: α grows when a step leaves more than this share of the residual.
     """
 
+    memory: EBCDMemory
+
     def __init__(
         self,
         model: ReLUNMD,
@@ -35,38 +42,39 @@ class EBCD(BCD):
         slow_ratio: float = 0.8,
     ) -> None:
         super().__init__(model, X, mask=mask, l2=l2)
-        self._add_options(
+        self.add_options(
             mu=checks.real_number(mu, "mu", 0),
             alpha_max=checks.real_number(alpha_max, "alpha_max", 1),
             slow_ratio=checks.real_number(slow_ratio, "slow_ratio", 0, 1),
         )
 
-    def _start(self, theta: Factors) -> Point:
-        self._state.update(alpha=1.0, mu=self._options["mu"])
-        return super()._start(theta)
+    def start(self, theta: Factors) -> Point:
+        self.memory.update({"alpha": 1.0, "mu": self.options["mu"]})
+        return super().start(theta)
 
-    def _advance(self, point: Point) -> Point:
-        state, before = self._state, dict(self._state)
-        alpha = state["alpha"]
+    def advance(self, point: Point) -> Point:
+        memory, before = self.memory, self.memory.copy()
+        alpha = memory["alpha"]
         Z = self._latent(point, alpha)
         trial = self._visit(self._with_best_offset(self._fit(Z), Z))
         if not trial.latent_objective < point.latent_objective:
-            state.update(before, alpha=1.0)
+            memory.update(before)
+            memory["alpha"] = 1.0
             return point
-        if trial.latent_objective > self._options["slow_ratio"] ** 2 * point.latent_objective:
-            state["mu"] = max(state["mu"], (alpha - 1) / 4)
-            alpha += state["mu"]
-            state["alpha"] = alpha if alpha < self._options["alpha_max"] else 1.0
+        if trial.latent_objective > self.options["slow_ratio"] ** 2 * point.latent_objective:
+            memory["mu"] = max(memory["mu"], (alpha - 1) / 4)
+            alpha += memory["mu"]
+            memory["alpha"] = alpha if alpha < self.options["alpha_max"] else 1.0
         return trial
 
     def _fit(self, Z: Latent) -> Factors:
         # Least squares gives the same product, and respects a frozen factor and the penalty.
         if (
-            self._l2
-            or not (self._free.W and self._free.H)
-            or len(Z.H) > self._target.whole_shape[0]
+            self.scaled_l2
+            or not (self.free.W and self.free.H)
+            or len(Z.H) > self.target.whole_shape[0]
         ):
-            return alternate(Z, Z.theta, self._free, self._l2)
+            return alternate(Z, Z.theta, self.free, self.scaled_l2)
         # Householder QR completes the basis where rank was lost, so that it can return.
-        W, _ = tall_qr(Z.right(Z.H), self._shards)
+        W, _ = sharded_qr(Z.right(Z.H), self._shards)
         return Factors(W, Z.left(W), Z.theta.offset)

@@ -12,11 +12,15 @@ from ..kernels import SMALL_MATRIX, UNKNOWN, Factors, Residual, row_blocks
 from ..models import ReLUNMD
 from ..target import Matrix, Target
 from .base import Point
-from .naive import Naive
+from .naive import Naive, NaiveMemory
 from .updates.latent import Latent
 
 # Any r rows can be fitted exactly. Without a floor their variances vanish, and they pin H down.
 _LEAST_SHARE = 0.1
+
+
+class EMMemory(NaiveMemory):
+    variance: Tensor  # (m, 1)
 
 
 class EM(Naive):
@@ -27,7 +31,9 @@ class EM(Naive):
             row by its precision. No variance falls below a tenth of their mean.
     """
 
-    _has_l2 = False
+    has_l2 = False
+
+    memory: EMMemory
 
     def __init__(
         self,
@@ -40,33 +46,33 @@ class EM(Naive):
         row_variances: bool = False,
     ) -> None:
         super().__init__(model, X, mask=mask, l2=l2, svd_iterations=svd_iterations)
-        self._add_options(row_variances=row_variances)
+        self.add_options(row_variances=row_variances)
 
-    def _start(self, theta: Factors) -> Point:
-        target = self._target
+    def start(self, theta: Factors) -> Point:
+        target = self.target
         values, count = target.nonzeros.values, target.known_entries
         variance = float(values.square().sum()) / count - (float(values.sum()) / count) ** 2
         self._keep(theta.W.new_full((len(theta.W), 1), variance))
-        return super()._start(theta)
+        return super().start(theta)
 
-    def _advance(self, point: Point) -> Point:
-        old, sigma = point.theta, self._state["variance"].sqrt()
-        posterior = _Posterior(self._target, old, sigma)
+    def advance(self, point: Point) -> Point:
+        old, sigma = point.theta, self.memory["variance"].sqrt()
+        posterior = _Posterior(self.target, old, sigma)
         # Dividing each row by its σ turns the weighted fit into a plain one.
         weighted = old._replace(W=old.W / sigma)
         W, H, offset = self._truncated(Latent.at(posterior, weighted), weighted)
-        if self._free.W and self._free.H:  # keep the factors of one size
+        if self.free.W and self.free.H:  # keep the factors of one size
             typical = sigma.mean().sqrt()
             W, H = W / typical, H * typical
-        new = Factors(W * sigma if self._free.W else old.W, H, offset)
+        new = Factors(W * sigma if self.free.W else old.W, H, offset)
         self._keep(posterior.expected_misfit(new))
-        return self._measure(new)
+        return self.measure(new)
 
     def _keep(self, variance: Tensor) -> None:
         mean, eps = variance.mean(), torch.finfo(variance.dtype).eps
-        by_row = self._options["row_variances"]
+        by_row = self.options["row_variances"]
         variance = variance.clamp(min=mean * _LEAST_SHARE) if by_row else mean.expand_as(variance)
-        self._state["variance"] = variance.clamp(min=eps**2)
+        self.memory["variance"] = variance.clamp(min=eps**2)
 
 
 def censored_moments(g: Tensor) -> tuple[Tensor, Tensor]:

@@ -33,7 +33,11 @@ SOLVERS: dict[str, Callable[..., Solver]] = {
 }
 
 
-def solver_named(name: str) -> Callable[..., Solver]:
-    if not isinstance(name, str) or name not in SOLVERS:
-        raise ValueError(f"Unknown solver {name!r}; use one of {', '.join(SOLVERS)}.")
-    return SOLVERS[name]
+def solver_named(solver: str | type[Solver]) -> Callable[..., Solver]:
+    if isinstance(solver, type) and issubclass(solver, Solver):
+        return solver
+    if not isinstance(solver, str) or solver not in SOLVERS:
+        raise ValueError(
+            f"Unknown solver {solver!r}; use one of {', '.join(SOLVERS)}, or a subclass of Solver."
+        )
+    return SOLVERS[solver]

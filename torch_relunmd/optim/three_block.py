@@ -8,7 +8,7 @@ from ..models import ReLUNMD
 from ..target import Matrix, Target
 from .base import Point, Solver
 from .updates.latent import alternate
-from .updates.momentum import Momentum, momentum_in
+from .updates.momentum import Momentum, MomentumMemory, momentum_in
 
 
 class ThreeBlock(Solver):
@@ -21,7 +21,9 @@ class ThreeBlock(Solver):
             entries.
     """
 
-    _learns_offset = False
+    learns_offset = False
+
+    memory: MomentumMemory
 
     def __init__(
         self,
@@ -34,22 +36,22 @@ class ThreeBlock(Solver):
         exact: bool | None = None,
     ) -> None:
         super().__init__(model, X, mask=mask, l2=l2)
-        self._add_options(beta=checks.real_number(beta, "beta", 0, 1), exact=exact)
+        self.add_options(beta=checks.real_number(beta, "beta", 0, 1), exact=exact)
 
     @property
     def _momentum(self) -> Momentum:
-        return momentum_in(self._state, self._target, self._sweep, self._options["exact"])
+        return momentum_in(self.memory, self.target, self.sweep, self.options["exact"])
 
-    def _start(self, theta: Factors) -> Point:
+    def start(self, theta: Factors) -> Point:
         self._momentum.reset(theta)
-        return super()._start(theta)
+        return super().start(theta)
 
-    def _advance(self, point: Point) -> Point:
-        return self._extrapolated_step(point.theta, self._options["beta"])
+    def advance(self, point: Point) -> Point:
+        return self._extrapolated_step(point.theta, self.options["beta"])
 
     def _extrapolated_step(self, theta: Factors, beta: float, factor_beta: float = 0.0) -> Point:
         momentum = self._momentum
         Z = momentum.latent(theta, beta)
-        theta = alternate(Z, theta, self._free, self._l2 * Z.alpha, factor_beta)
+        theta = alternate(Z, theta, self.free, self.scaled_l2 * Z.alpha, factor_beta)
         momentum.push(theta, beta)
-        return self._measure(theta)
+        return self.measure(theta)

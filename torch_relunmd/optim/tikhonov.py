@@ -7,9 +7,16 @@ from ..kernels import Factors
 from ..models import ReLUNMD
 from ..target import Matrix, Target
 from .base import Point
+from .base.point import StoredPoint
 from .three_block import ThreeBlock
+from .updates.momentum import MomentumMemory
 
 _BLOW_UP, _CUT = 4.0, 0.95
+
+
+class TikhonovMemory(MomentumMemory):
+    beta_share: float  # what is left of β after the blow-ups so far
+    lowest: StoredPoint
 
 
 class Tikhonov(ThreeBlock):
@@ -24,6 +31,8 @@ class Tikhonov(ThreeBlock):
         factor_beta: The momentum on W and H.
     """
 
+    memory: TikhonovMemory
+
     def __init__(
         self,
         model: ReLUNMD,
@@ -36,21 +45,21 @@ class Tikhonov(ThreeBlock):
         exact: bool | None = None,
     ) -> None:
         super().__init__(model, X, mask=mask, l2=l2, beta=beta, exact=exact)
-        self._add_options(factor_beta=checks.real_number(factor_beta, "factor_beta", -1, 1))
+        self.add_options(factor_beta=checks.real_number(factor_beta, "factor_beta", -1, 1))
 
-    def _start(self, theta: Factors) -> Point:
-        point = super()._start(theta)
-        self._state.update(beta_share=1.0, lowest=point.as_list())
+    def start(self, theta: Factors) -> Point:
+        point = super().start(theta)
+        self.memory.update({"beta_share": 1.0, "lowest": point.as_list()})
         return point
 
-    def _advance(self, point: Point) -> Point:
-        state, lowest = self._state, Point.from_list(self._state["lowest"])
-        beta = self._options["beta"] * state["beta_share"]
-        point = self._extrapolated_step(point.theta, beta, self._options["factor_beta"])
+    def advance(self, point: Point) -> Point:
+        memory, lowest = self.memory, Point.from_list(self.memory["lowest"])
+        beta = self.options["beta"] * memory["beta_share"]
+        point = self._extrapolated_step(point.theta, beta, self.options["factor_beta"])
         if point.latent_objective < lowest.latent_objective:
-            state["lowest"] = point.as_list()
+            memory["lowest"] = point.as_list()
         elif not point.latent_objective <= _BLOW_UP * lowest.latent_objective:
-            state["beta_share"] *= _CUT
+            memory["beta_share"] *= _CUT
             self._momentum.reset(lowest.theta)
             return lowest
         return point

@@ -1,4 +1,4 @@
-"""Turn each kind of matrix that users hold into compressed rows."""
+"""Turn each kind of matrix that users hold into sparse rows."""
 
 from __future__ import annotations
 

@@ -13,12 +13,15 @@ from .sparse_rows import SparseRows
 
 
 class Mask(NamedTuple):
-    listed: SparseRows
-    lists_known: bool
+    entries: SparseRows
+    lists_known: bool  # whether ``entries`` are the known ones, or the unknown ones
 
     def knows(self, entries: SparseRows) -> Tensor:
         """For each of ``entries``, whether it is known."""
-        return entries.shared_with(self.listed) == self.lists_known
+        return entries.shared_with(self.entries) == self.lists_known
+
+    def to(self, device: torch.device) -> Mask:
+        return self._replace(entries=self.entries.to(device))
 
 
 def without_nan(X: Tensor) -> Tensor | Mask | None:
@@ -34,7 +37,7 @@ def without_nan(X: Tensor) -> Tensor | Mask | None:
 def read_mask(X: Matrix, mask: Matrix | Mask | None, device: torch.device) -> Mask | None:
     """The mask of ``X``, counting a NumPy masked array's own; None if every entry is known."""
     if isinstance(mask, Mask):
-        return mask._replace(listed=mask.listed.to(device))
+        return mask.to(device)
     if isinstance(X, np.ma.MaskedArray) and np.ma.is_masked(X):
         if mask is not None:
             raise ValueError(
@@ -47,18 +50,18 @@ def read_mask(X: Matrix, mask: Matrix | Mask | None, device: torch.device) -> Ma
     if (m, n) != tuple(X.shape):
         raise ValueError(f"mask has shape {(m, n)}, but X has {tuple(X.shape)}; they must match.")
     lists_known = not is_dense(mask) or _mostly_zero(mask)
-    listed = nonzeros(mask if lists_known else _complement(mask), torch.float32).to(device)
-    wrong = (listed.values != 1).nonzero()
+    entries = nonzeros(mask if lists_known else _complement(mask), torch.float32)
+    wrong = (entries.values != 1).nonzero()
     if len(wrong):
         raise ValueError(
             "mask must hold only True and False (or 1 and 0), but has another value at "
-            f"{listed.position(int(wrong[0]))}; weights are not supported."
+            f"{entries.position(int(wrong[0]))}; weights are not supported."
         )
-    if len(listed.values) == 0:
+    if len(entries.values) == 0:
         if lists_known:
             raise ValueError("mask marks every entry as unknown; True must mark the known ones.")
         return None
-    return Mask(listed, lists_known)
+    return Mask(entries._replace(values=entries.values.float()), lists_known).to(device)
 
 
 def _mostly_zero(mask: Any) -> bool:

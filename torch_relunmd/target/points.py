@@ -40,10 +40,6 @@ class Rows:
         squares = self.entries.values.new_zeros(self.shape[0])
         return squares.index_add_(0, self.entries.rows(), self.entries.values.square()).sqrt_()
 
-    def for_distances(self) -> Rows:
-        """In float64, since distances come from differences of large products."""
-        return Rows(self.entries._replace(values=self.entries.values.double()), self.scale)
-
     def normalised(self) -> Rows:
         """Each of length 1, unless it is zero."""
         norms = self.norms()

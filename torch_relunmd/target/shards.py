@@ -53,7 +53,10 @@ class Shards:
         self._reference = None if group is None else weakref.ref(group)
         self.index = 0 if group is None else dist.get_rank(group)
         self.count = 1 if group is None else dist.get_world_size(group)
-        self._device = "cpu" if group is None or "gloo" in dist.get_backend(group) else "cuda"
+        # Such as "cpu:gloo,cuda:nccl". The default backend serves only the machine's accelerator.
+        config = "cpu" if group is None else dist.get_backend_config(group)
+        self._served = [pair.partition(":")[0] for pair in config.split(",")]
+        self._device = "cpu" if "cpu" in self._served else self._served[0]
 
     def sum(self, tensor: Tensor) -> Tensor:
         """The sum of every process's ``tensor``, which may be overwritten."""
@@ -63,9 +66,9 @@ class Shards:
             return self.sum(tensor.T.contiguous()).T
         if tensor.numel() * self.count <= _GATHERED:
             return self.gather(tensor[None], [1] * self.count).sum(0)
-        tensor = tensor.contiguous()
-        _finish(dist.all_reduce(tensor, group=self._group, async_op=True), tensor)
-        return tensor
+        sent = self._sendable(tensor.contiguous())
+        _finish(dist.all_reduce(sent, group=self._group, async_op=True), sent)
+        return sent.to(tensor.device)
 
     def sum_with(self, matrix: Tensor, numbers: Sequence[float]) -> tuple[Tensor, list[float]]:
         """``sum`` and ``totals`` in one exchange."""
@@ -151,10 +154,14 @@ class Shards:
 
     def _exchange(self, parts: list[Tensor], sizes: Sequence[int]) -> Tensor:
         """Every process's flat ``parts``, of those ``sizes`` together, one after the other."""
-        whole, copies = parts[0].new_empty(sum(sizes)), torch.cat(parts * self.count)
+        copies = self._sendable(torch.cat(parts * self.count))
+        whole = copies.new_empty(sum(sizes))
         splits = list(sizes), [sizes[self.index]] * self.count
         _finish(dist.all_to_all_single(whole, copies, *splits, self._group, async_op=True), whole)
-        return whole
+        return whole.to(parts[0].device)
+
+    def _sendable(self, tensor: Tensor) -> Tensor:
+        return tensor if tensor.device.type in self._served else tensor.to(self._device)
 
 
 def _halves(numbers: Sequence[float]) -> list[float]:

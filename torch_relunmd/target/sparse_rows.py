@@ -1,4 +1,4 @@
-"""Compressed rows: the one form in which a matrix's entries are kept."""
+"""Sparse rows (CSR): the one form in which a matrix's entries are kept."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ class SparseRows(NamedTuple):
     def from_sorted(
         cls, shape: tuple[int, int], rows: Tensor, columns: Tensor, values: Tensor
     ) -> SparseRows:
-        """Build from coordinates in row-major order."""
+        """Build from row and column indices in row-major order."""
         edges = torch.arange(shape[0] + 1, device=rows.device)
         return cls(shape, torch.searchsorted(rows.contiguous(), edges), columns.int(), values)
 
@@ -30,7 +30,7 @@ class SparseRows(NamedTuple):
         return torch.repeat_interleave(self.row_starts.diff(), output_size=len(self.columns))
 
     def flat_index(self) -> Tensor:
-        """The place of each entry in the flattened matrix, as int64."""
+        """The index of each entry in the flattened matrix, as int64."""
         return self.rows().mul_(self.shape[1]).add_(self.columns)
 
     def position(self, entry: int) -> tuple[int, int]:
@@ -55,7 +55,7 @@ class SparseRows(NamedTuple):
         )
 
     def shared_with(self, other: SparseRows) -> Tensor:
-        """For each entry, whether ``other`` has one in the same place."""
+        """For each entry, whether ``other`` has one at the same position."""
         mine, theirs = self.flat_index(), other.flat_index()
         return torch.searchsorted(theirs, mine, right=True) > torch.searchsorted(theirs, mine)
 

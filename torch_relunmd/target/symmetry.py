@@ -30,14 +30,14 @@ def split_symmetric(
         raise ValueError(f"A symmetric model needs a square X, but its shape is {(m, n)}.")
     known = torch.ones(n, dtype=torch.bool, device=nonzeros.values.device)
     if mask is not None:
-        listed, difference, on_diagonal = _fold(mask.listed)
+        folded, difference, on_diagonal = _fold(mask.entries)
         if difference.any():
-            place = listed.position(int(difference.argmax()))
+            position = folded.position(int(difference.argmax()))
             raise ValueError(
                 f"A symmetric model needs a symmetric mask, but it differs from its transpose at "
-                f"{place}; pass mask & mask.T."
+                f"{position}; pass mask & mask.T."
             )
-        mask, known = Mask(listed, mask.lists_known), (on_diagonal != 0) == mask.lists_known
+        mask, known = Mask(folded, mask.lists_known), (on_diagonal != 0) == mask.lists_known
     upper, difference, diagonal = _fold(nonzeros)
     if len(difference):
         worst = int(difference.argmax())
@@ -58,7 +58,7 @@ def _fold(entries: SparseRows) -> tuple[SparseRows, Tensor, Tensor]:
     diagonal = values.new_zeros(n).index_put_((rows[~off],), values[~off])
     rows, columns, values = rows[off], columns[off], values[off]
     folded = torch.minimum(rows, columns) * n + torch.maximum(rows, columns)
-    places, pair = folded.unique(return_inverse=True)
-    sides = values.new_zeros(2, len(places)).index_put_(((rows > columns).long(), pair), values)
-    mean = SparseRows.from_sorted(entries.shape, places // n, places % n, sides.mean(0))
+    indices, pair = folded.unique(return_inverse=True)
+    sides = values.new_zeros(2, len(indices)).index_put_(((rows > columns).long(), pair), values)
+    mean = SparseRows.from_sorted(entries.shape, indices // n, indices % n, sides.mean(0))
     return mean, (sides[0] - sides[1]).abs(), diagonal

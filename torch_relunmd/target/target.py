@@ -30,7 +30,6 @@ class Target:
 
     Everything that takes ``X`` also takes a ``Target``; make one to skip the checks in a loop.
     It holds a copy of the nonzero entries, so later changes to ``X`` do not reach it.
-    Its public attributes are ``shape``, ``nnz``, ``dtype`` and ``device``.
 
     Args:
         X: (m, n) tensor (dense or sparse), NumPy array or SciPy sparse matrix.
@@ -40,6 +39,13 @@ class Target:
         signed: Allow negative entries; such a target is for ``SignedNMD`` alone.
         process_group: Processes that each give a block of rows as ``X``, in the order of their
             ranks. ``shape`` is then that block's, and ``nnz`` the whole matrix's.
+
+    Attributes:
+        shape: (m, n).
+        nnz: The number of known entries that are not zero.
+        dtype: The precision that fits of it run in.
+        device: Where they run.
+        scale: The power of four that solvers divide X by.
     """
 
     def __init__(
@@ -56,13 +62,16 @@ class Target:
         with shards.together("read its rows of X"):
             self.shape = checked_shape(X, "X")
             self.dtype = _working_dtype(X, dtype)
+            # X is read where it is, and moves once it is scaled: the device may have no float64.
+            source = X.device if isinstance(X, Tensor) else torch.device("cpu")
+            self.device = source if device is None else _indexed(device)
+            if isinstance(X, Tensor) and (self.dtype, self.device.type) == (torch.float64, "cpu"):
+                X = X.cpu()  # nor may X's own
             entries = nonzeros(X, self.dtype)
-            if device is not None:
-                entries = entries.to(torch.device(device))
-            self.device = entries.values.device
-            self.mask = read_mask(X, mask, self.device)
-            if self.mask is not None:
-                entries = entries.select(self.mask.knows(entries))
+            known = read_mask(X, mask, entries.values.device)
+            if known is not None:
+                entries = entries.select(known.knows(entries))
+            self.mask = None if known is None else known.to(self.device)
             largest = _checked_maximum(entries, signed)
         self.signed, self.above_diagonal = signed, False
         _check_alike(shards, self.shape[1], self.dtype)
@@ -70,7 +79,8 @@ class Target:
         self.whole_shape = sum(self.heights), self.shape[1]
         # Solvers see X / scale. A power of four makes that exact, for the factors too.
         self.scale = _scale(max(shards.each(largest)) or 1.0, self.dtype)
-        self.nonzeros = entries._replace(values=(entries.values / self.scale).to(self.dtype))
+        scaled = (entries.values / self.scale).to(self.dtype)
+        self.nonzeros = entries._replace(values=scaled).to(self.device)
         self.nnz = int(shards.total(len(entries.values)))
         # With a norm of 1, errors against an all-zero matrix are absolute rather than 0/0.
         self.scaled_norm = math.sqrt(shards.total(_sum_of_squares(self.nonzeros.values))) or 1.0
@@ -100,11 +110,15 @@ class Target:
 
     @property
     def known_entries(self) -> int:
-        listed = 0 if self.mask is None else len(self.mask.listed.values)
-        return listed if self.mask and self.mask.lists_known else math.prod(self.shape) - listed
+        count = 0 if self.mask is None else len(self.mask.entries.values)
+        return count if self.mask and self.mask.lists_known else math.prod(self.shape) - count
 
     def relative_error(self, scaled_loss: float) -> float:
         return math.sqrt(scaled_loss) / self.scaled_norm
+
+    def rounded(self, number: float) -> float:
+        """As a model of this dtype would hold it."""
+        return float(torch.tensor(number, dtype=self.dtype, device="cpu"))
 
     def __repr__(self) -> str:
         return f"Target(shape={self.shape}, nnz={self.nnz}, dtype={self.dtype})"
@@ -128,13 +142,18 @@ def as_target(
             raise ValueError(f"X is a Target, which has its own {name}; pass {name}= to Target.")
     if X.signed != signed:
         raise ValueError(f"This model needs a Target made with signed={signed}.")
-    wanted = dtype or X.dtype, X.device if device is None else torch.empty(0, device=device).device
+    wanted = dtype or X.dtype, X.device if device is None else _indexed(device)
     if wanted != (X.dtype, X.device):
         raise ValueError(
             f"X is a Target in {X.dtype} on {X.device}, but {wanted[0]} on {wanted[1]} is needed; "
             "pass that dtype= and device= to Target."
         )
     return X
+
+
+def _indexed(device: torch.device | str) -> torch.device:
+    """As tensors name it: "cuda:0" for "cuda"."""
+    return torch.empty(0, dtype=torch.float32, device=device).device
 
 
 def _working_dtype(X: Matrix, dtype: torch.dtype | None) -> torch.dtype:
@@ -185,11 +204,11 @@ def _scale(most: float, dtype: torch.dtype) -> float:
 
 
 def _refuse(entries: SparseRows, wrong: Tensor, kind: str, advice: str) -> None:
-    places = wrong.nonzero()
-    if len(places):
-        first = int(places[0])
+    indices = wrong.nonzero()
+    if len(indices):
+        first = int(indices[0])
         raise ValueError(
-            f"X has {kind} entries ({len(places)} in all), first {float(entries.values[first]):g} "
+            f"X has {kind} entries ({len(indices)} in all), first {float(entries.values[first]):g} "
             f"at {entries.position(first)}; {advice}."
         )
 

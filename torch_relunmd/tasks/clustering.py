@@ -35,7 +35,13 @@ def cluster(graph: Matrix, k: int, *, seed: int = 0, **options: Any) -> Clusteri
 
     It fits the symmetric model at rank k, and runs k-means on that model's leading eigenvectors;
     the rows of U itself cluster badly, since the ReLU lets them curl up. So it is about as good as
-    spectral clustering, and also leaves the graph compressed. ``options`` go to ``decompose``.
+    spectral clustering, and also leaves the graph compressed.
+
+    Args:
+        graph: (n, n) symmetric weights, none negative; dense or sparse.
+        k: The number of groups.
+        seed: Fixes the fit and the k-means.
+        **options: Passed to ``decompose``.
     """
     k = checks.whole_number(k, "k", 1)
     defaults: dict[str, Any] = {

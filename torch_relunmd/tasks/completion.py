@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..decomposition import Fit, decompose
+from ..linalg import capable_device
 from ..target import Matrix, as_target
 
 
@@ -35,11 +36,18 @@ def complete_low_rank(
 ) -> Completion:
     """Recover a matrix of that ``rank`` from X (m, n), its positive part.
 
-    A zero in X says that the entry is at most zero; False in ``mask`` says nothing of it. It warns
-    where a row or column has too few positive entries to be determined. Other ``options`` go to
-    ``decompose``; here the defaults are float64 and ``tol=1e-9``.
+    It warns where a row or column has too few positive entries to be determined.
+
+    Args:
+        X: (m, n). A zero says that the hidden entry is at most zero.
+        rank: The rank of the hidden matrix.
+        mask: (m, n); False marks an entry of which nothing is known.
+        **options: Passed to ``decompose``. Here the defaults are ``tol=1e-9`` and float64, on the
+            CPU if the device of X has none.
     """
     dtype, device = options.pop("dtype", torch.float64), options.pop("device", None)
+    if device is None and dtype == torch.float64 and isinstance(X, Tensor):
+        device = capable_device(X.device)
     with torch.inference_mode(False):
         target = as_target(X, mask, dtype, device)
     options.setdefault("tol", 1e-9)

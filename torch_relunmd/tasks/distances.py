@@ -13,7 +13,7 @@ from torch import Tensor
 from .. import checks
 from ..decomposition import decompose
 from ..decomposition.result import uninterrupted
-from ..linalg import exact_arithmetic
+from ..linalg import capable_device, exact_arithmetic
 from ..target import Matrix, Target
 from ..target.convert import checked_shape
 from .geometry import Sightings, classical_scaling, refined, squared_distances, uncertainty
@@ -28,7 +28,8 @@ class DistanceCompletion:
     """The result of ``complete_distances``.
 
     Attributes:
-        points: (n, dim), centred; any rotation or reflection of them is as good.
+        points: (n, dim), centred; any rotation or reflection of them is as good. They are float64,
+            on the device of D, or on the CPU if that device has no float64.
         error: The relative misfit to the distances seen and to the threshold.
         components: (n,) labels of the groups that seen pairs connect. Distances from one group to
             another are guesses.
@@ -66,12 +67,14 @@ def complete_distances(
     Args:
         D: (n, n) squared distances; entries that were not seen may hold anything.
         observed: (n, n), True where a distance was seen. One triangle is enough.
+        dim: The number of dimensions that the points lie in.
         threshold: The squared distance that parts seen pairs from unseen ones. The default is the
             last one seen.
         largest: Whether the distances above the threshold were seen, rather than those below. The
             default tells by ``threshold``, and is False without one.
+        seed: Fixes the starts of the fits that it tries if shortest paths leave a misfit.
     """
-    device = D.device if isinstance(D, Tensor) else torch.device("cpu")
+    device = capable_device(D.device) if isinstance(D, Tensor) else torch.device("cpu")
     with exact_arithmetic(torch.device("cpu")):
         seen, unit = _sightings(D, observed, threshold, largest)
         dim = checks.whole_number(dim, "dim", 1, max(1, len(seen.D) - 1))
@@ -103,7 +106,7 @@ def _doubt(seen: Sightings, points: Tensor, components: Tensor) -> str | None:
             "so distances between groups are not determined; see result.components."
         )
     if loose := int((seen.observed.sum(1) < min(dim + 1, count - 1)).sum()):
-        return f"{loose} points have at most {dim} seen distances, too few to fix them in place."
+        return f"{loose} points have at most {dim} seen distances, too few to fix their position."
     if uncertainty(seen, points) > _UNCERTAIN:
         return (
             "The points can bend with hardly any change in the seen distances, so the others may "

@@ -11,9 +11,8 @@ from torch.nn.functional import normalize
 
 from .. import checks
 from ..decomposition import Fit, decompose
-from ..linalg import exact_arithmetic
+from ..linalg import SPARE_VECTORS, Sparse, exact_arithmetic, subspace_iteration
 from ..models.base import gaussian, seeded_generator
-from ..optim.updates.latent import SPARE_VECTORS, Sparse, subspace_iteration
 from ..target.points import Points, Rows, gram_blocks
 from .graphs import sparse_matrix
 
@@ -34,11 +33,17 @@ class Embedding:
 
 
 def embed(points: Points, dim: int, *, threshold: float, **options: Any) -> Embedding:
-    """Place the (n, d) ``points``, dense or sparse, in ``dim`` dimensions.
+    """Embed the (n, d) ``points``, dense or sparse, in ``dim`` dimensions.
 
     Pairs with a cosine above ``threshold`` keep it, and the others stay below it, as far as can
     be: max(0, cos - threshold) is a symmetric model with a known offset, whose U holds the new
-    directions. That matrix is built in blocks and kept sparse. ``options`` go to ``decompose``.
+    directions. That matrix is built in blocks and kept sparse.
+
+    Args:
+        points: (n, d), one point in each row.
+        dim: The number of dimensions of the result.
+        threshold: The cosine, from 0 to below 1, above which two points count as similar.
+        **options: Passed to ``decompose``.
     """
     threshold = checks.real_number(threshold, "threshold", 0, 1)
     if threshold == 1:

@@ -1,4 +1,4 @@
-"""From squared distances to coordinates."""
+"""From squared distances to points."""
 
 from __future__ import annotations
 
@@ -52,7 +52,7 @@ def classical_scaling(D: Tensor, dim: int) -> Tensor:
     D = (D + D.T) / 2
     gram = (D.mean(0) + D.mean(1, keepdim=True) - D - D.mean()) / 2
     values, vectors = torch.linalg.eigh(gram)
-    # A coordinate of exact zeros would never move.
+    # A column of exact zeros would never move.
     points: Tensor = vectors[:, -dim:] * values[-dim:].clamp(min=1e-6 * values[-1].abs()).sqrt()
     return points.flip(1)
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import checks
-from ..linalg import exact_arithmetic
+from ..linalg import capable_device, exact_arithmetic
 from ..target.points import Points, Rows, gram_blocks
 
 _WIDTH_FROM = 7  # the neighbour whose distance is a point's σ
@@ -17,6 +17,10 @@ def similarity_graph(points: Points, *, neighbours: int | None = None) -> Tensor
 
     Each point is joined to its nearest ``neighbours`` (by default ⌊log₂n⌋ + 1) with weight
     exp(-d²/(σᵢσⱼ)), where σ is the distance to the seventh. The result is D^-½ A D^-½.
+
+    Args:
+        points: (n, d), dense or sparse, one point in each row.
+        neighbours: How many of its nearest points each is joined to.
     """
     rows = Rows.read(points, "points")
     n = rows.shape[0]
@@ -32,27 +36,30 @@ def similarity_graph(points: Points, *, neighbours: int | None = None) -> Tensor
         squares, nearest = squares[:, :count], nearest[:, :count]
         weights = (-squares / (sigma[:, None] * sigma[nearest])).clamp(min=-60).exp().flatten()
         i, j = torch.arange(n, device=rows.device).repeat_interleave(count), nearest.flatten()
-        places, slot = torch.cat([i * n + j, j * n + i]).unique(return_inverse=True)
-        values = weights.new_zeros(len(places)).scatter_reduce_(0, slot, weights.repeat(2), "amax")
-        i, j = places // n, places % n
+        indices, slot = torch.cat([i * n + j, j * n + i]).unique(return_inverse=True)
+        values = weights.new_zeros(len(indices)).scatter_reduce_(0, slot, weights.repeat(2), "amax")
+        i, j = indices // n, indices % n
         roots = values.new_zeros(n).index_add_(0, i, values).sqrt()
         return sparse_matrix(i, j, values / (roots[i] * roots[j]), n)
 
 
 def sparse_matrix(i: Tensor, j: Tensor, values: Tensor, n: int) -> Tensor:
-    places = torch.stack([i, j])
+    indices = torch.stack([i, j])
     return torch.sparse_coo_tensor(
-        places, values, (n, n), device=values.device, check_invariants=False
+        indices, values, (n, n), device=values.device, check_invariants=False
     ).coalesce()
 
 
 def _nearest(rows: Rows, count: int) -> tuple[Tensor, Tensor]:
     """Each point's squared distances to its nearest others, rising, and which those are."""
-    dtype, rows = rows.entries.values.dtype, rows.for_distances()
+    # In float64, since distances come from differences of large products.
+    dtype, device = rows.entries.values.dtype, rows.device
+    entries = rows.entries.to(capable_device(device))
+    rows = Rows(entries._replace(values=entries.values.double()), rows.scale)
     lengths, found = rows.norms().square(), []
     for own, gram in gram_blocks(rows):
         squares = gram.mul_(-2).add_(lengths).add_(lengths[own, None]).clamp_(min=0)
         squares[:, own].fill_diagonal_(torch.inf)
         found.append(squares.topk(count, largest=False))
     squares, nearest = (torch.cat(side) for side in zip(*found, strict=True))
-    return squares.to(dtype), nearest
+    return squares.to(dtype).to(device), nearest.to(device)

@@ -1,7 +1,7 @@
 """Θ's signs as angles.
 
 An entry has the sign of the cosine between its row's and its column's factors, once the offset is
-a coordinate of both. If each direction moves by at most d, that changes by at most d·(2 + d).
+a component of both. If each direction moves by at most d, that changes by at most d·(2 + d).
 """
 
 from __future__ import annotations

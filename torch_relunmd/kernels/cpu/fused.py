@@ -21,7 +21,7 @@ class FusedPass:
         self._library, self._skipping = library, Skipping(entries, library)
         self._entries = native.Entries(_rows(self._nonzeros), upper=upper)
         if self._mask is not None:
-            self._entries.listed = _rows(self._mask.listed)
+            self._entries.mask = _rows(self._mask.entries)
             self._entries.lists_known = self._mask.lists_known
 
     def __call__(

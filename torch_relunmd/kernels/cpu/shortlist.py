@@ -15,7 +15,7 @@ from ..interface import Factors
 
 
 class Shortlist(NamedTuple):
-    """Some columns of each row, and whole rows and columns. ``c/job.h`` has the details."""
+    """Some columns of each row, and whole rows and columns. See ``native/c/job.h``."""
 
     starts: Tensor
     stops: Tensor

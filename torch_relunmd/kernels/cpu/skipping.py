@@ -20,17 +20,31 @@ from ..interface import Entries, Factors
 from .angles import Sample, directions, margin
 from .shortlist import Shortlist
 
-# In a smaller matrix, keeping a list costs more than it saves.
+# Costs are in whole sweeps. A list with a share s of the entries costs s·_price(theta) in each
+# pass. Screening it costs one sweep, shared among the reach / speed passes that it lasts. `_plan`
+# minimises the sum. No constant here changes what a pass computes, only how long it takes;
+# `scripts/benchmark speed skipping` shows their joint effect.
+
+# Following a list takes some twenty torch calls a pass, a few tenths of a millisecond. A sweep of
+# this many entries takes a few milliseconds, so below it the calls would eat much of the gain.
 _LEAST_ENTRIES = 1 << 23
+# At 4 bytes an index against the 8 that X takes for a nonzero, the list is at most six times X.
 _ROOM_PER_NONZERO = 12
-# A sample has at least this side, and would hit a full list this many times.
-_SAMPLED_SIDE, _HITS = 256, 50
+# A share is estimated from side² sampled entries, of which a full list would hold _HITS. That count
+# varies by about 1/√50 = 14%, so the margin of 1.5 that a plan leaves is over three deviations.
+_SAMPLED_SIDE, _HITS, _SAMPLING_MARGIN = 256, 50, 1.5
+# From 0.002 to 0.16. The cost a/reach + b·reach is flat at its minimum: with a ratio of 1.4 the
+# nearest reach is off by at most √1.4, which costs (√1.4 + 1/√1.4)/2, or 1.4% more.
 _REACHES = [0.002 * 1.4**k for k in range(14)]
-# A list is planned to last until this share of the rows, or of the columns, has strayed.
+# A row or column that strays is visited whole. With this share of each, and a price of about 6,
+# that adds a quarter of a sweep to a pass; so a list is planned to last until then.
 _STRAYS = 0.02
-# Costs are shares of a whole sweep. Past the first, even a list of the positive entries does not
-# pay. The second is a screening's with directions rounded to bytes, which have that many levels.
-_WORTHWHILE, _BYTE_SCREENING, _LEVELS = 0.2, 0.35, 127
+# The most that the positive entries alone may cost. The margin lists a few times as many, and the
+# screenings and strays come on top, so beyond a fifth of a sweep nothing would be left to gain.
+_WORTHWHILE = 0.2
+# One instruction multiplies four times as many bytes as floats, which gives 0.25; the rest is for
+# noting the columns, which is no faster. A unit vector's components are rounded to ±127.
+_BYTE_SCREENING, _LEVELS = 0.35, 127
 
 
 class _Plan(NamedTuple):
@@ -60,8 +74,8 @@ class Skipping:
         """A list with all the positive entries that count; None where a whole sweep is faster."""
         nonzeros, mask, _ = self._entries
         price = _price(theta) / self._size
-        if mask is not None and mask.lists_known and price * len(mask.listed.values) < 1:
-            return Shortlist.of(mask.listed)
+        if mask is not None and mask.lists_known and price * len(mask.entries.values) < 1:
+            return Shortlist.of(mask.entries)
         if self._size < _LEAST_ENTRIES or price * len(nonzeros.values) > _WORTHWHILE:
             return None
         capacity = self._capacity(theta)
@@ -98,11 +112,13 @@ class Skipping:
 
     def _plan(self, theta: Factors, sample: Sample, speed: float) -> _Plan:
         """The cheapest for each pass: a wider reach lasts longer, but lists more."""
+        # Rounding moves each of d components evenly within one level, so a direction by √(d/12)
+        # levels on average; 1.2 times that covers most. It adds to a move in quadrature.
         rounding = 1.2 * math.sqrt(sample.dimension / 12) / _LEVELS
         costs = {}
         for reach in _REACHES:
             share = sample.share_within(reach)
-            if 1.5 * share * self._size > self._capacity(theta):
+            if _SAMPLING_MARGIN * share * self._size > self._capacity(theta):
                 break
             plan, left = _Plan(reach, False, 1.0), reach
             if self._library.multiplies_bytes and reach > rounding:
@@ -112,6 +128,8 @@ class Skipping:
 
     def _screen(self, theta: Factors, balance: Tensor, plan: _Plan) -> _Screened:
         sides = directions(theta, balance)
+        # A product of d terms is off by up to d·eps, here and in Θ; normalising adds as much again.
+        # Twice their sum keeps an entry that rounds above zero on the list.
         rounding = 8 * sides[0].shape[1] * torch.finfo(balance.dtype).eps
         (rows, columns), offset = sides, margin(plan.reach) + rounding
         if plan.in_bytes:
@@ -137,7 +155,12 @@ class Skipping:
 
 
 def _price(theta: Factors) -> float:
-    """What a listed entry costs, in entries of a whole sweep."""
+    """What an entry on the list costs, in entries of a whole sweep.
+
+    A sweep spends r + 4 operations on an entry: its product and its sign. On a list, no load is
+    shared between entries, which triples that; and about 100 go to the index, the marks and the
+    sum across a vector. Both figures are empirical.
+    """
     return 3 + 100 / (len(theta.H) + 4)
 
 

@@ -20,7 +20,7 @@ class TiledPass:
         nonzeros, mask, self._upper = entries
         self._tiling = Tiling(nonzeros.shape, nonzeros.values.device)
         self._nonzeros = TiledEntries(nonzeros, self._tiling)
-        self._listed = None if mask is None else TiledEntries(mask.listed, self._tiling)
+        self._mask_entries = None if mask is None else TiledEntries(mask.entries, self._tiling)
         self._lists_known = mask is not None and mask.lists_known
 
     def __call__(
@@ -67,23 +67,23 @@ class TiledPass:
         self, flat: Tensor, number: int, offset: float, leak: float, total: bool
     ) -> list[Tensor]:
         """Overwrite Θ with E. Return the loss on zeros, both losses on the rest, and any total."""
-        places, x, theta = self._take_nonzeros(flat, number)
+        indices, x, theta = self._take_nonzeros(flat, number)
         flat.relu_()
         latent, true = theta - x, theta.relu().sub_(x)
         sums = [flat.dot(flat), latent.dot(latent), true.dot(true)]
-        flat.scatter_(0, places, latent if leak == 1 else latent.where(theta > 0, latent * leak))
+        flat.scatter_(0, indices, latent if leak == 1 else latent.where(theta > 0, latent * leak))
         return [*sums, flat.sum()] if total else sums
 
     def _take_nonzeros(self, flat: Tensor, number: int) -> tuple[Tensor, Tensor, Tensor]:
-        """X's nonzeros: their places, their values and the tile's. Only X's zeros stay in it."""
-        places, x = self._nonzeros[number]
-        theta = flat.index_select(0, places)
-        if self._listed is not None:
-            listed = self._listed[number][0]
+        """X's nonzeros: their indices, their values and the tile's. Only X's zeros stay in it."""
+        indices, x = self._nonzeros[number]
+        theta = flat.index_select(0, indices)
+        if self._mask_entries is not None:
+            in_mask = self._mask_entries[number][0]
             if self._lists_known:
-                known = flat.index_select(0, listed)
-                flat.zero_().scatter_(0, listed, known)
+                known = flat.index_select(0, in_mask)
+                flat.zero_().scatter_(0, in_mask, known)
             else:
-                flat.scatter_(0, listed, 0.0)
-        flat.scatter_(0, places, 0.0)
-        return places, x, theta
+                flat.scatter_(0, in_mask, 0.0)
+        flat.scatter_(0, indices, 0.0)
+        return indices, x, theta

@@ -21,7 +21,7 @@ class SignedPass(TiledPass):
         self, flat: Tensor, number: int, offset: float, leak: float, total: bool
     ) -> list[Tensor]:
         threshold = max(0.0, -offset)
-        places, x, theta = self._take_nonzeros(flat, number)
+        indices, x, theta = self._take_nonzeros(flat, number)
         flat.copy_(softshrink(flat, threshold))
         fitted = softshrink(theta, threshold)
         latent, true = theta - x - threshold * x.sign(), fitted - x
@@ -29,5 +29,5 @@ class SignedPass(TiledPass):
         if total:
             on_nonzeros = torch.lerp(true.dot(fitted.sign()), latent.dot(x.sign()), leak)
             sums.append((flat.abs().sum() + on_nonzeros) * (offset <= 0))
-        flat.scatter_(0, places, torch.lerp(true * (fitted != 0), latent, leak))
+        flat.scatter_(0, indices, torch.lerp(true * (fitted != 0), latent, leak))
         return sums

@@ -32,15 +32,15 @@ class Tiling:
 
 
 class TiledEntries:
-    """Entries grouped by tile, each with its place in the flattened tile."""
+    """Entries grouped by tile, each with its index in the flattened tile."""
 
     def __init__(self, entries: SparseRows, tiling: Tiling) -> None:
         (m, n), height, width = tiling.shape, tiling.height, tiling.width
         device = entries.values.device
         if width == n:
-            row_places = torch.arange(m, device=device) % height * n
-            self._places = row_places.repeat_interleave(entries.row_starts.diff())
-            self._places += entries.columns
+            row_indices = torch.arange(m, device=device) % height * n
+            self._indices = row_indices.repeat_interleave(entries.row_starts.diff())
+            self._indices += entries.columns
             self._values = entries.values
             self._starts = [*entries.row_starts[:-1:height].tolist(), len(entries.values)]
             return
@@ -49,14 +49,14 @@ class TiledEntries:
         strip = columns // width
         own_width = (n - strip * width).clamp_(max=width)
         tile, order = (rows // height * across + strip).sort(stable=True)
-        self._places = (rows % height * own_width + columns % width)[order]
+        self._indices = (rows % height * own_width + columns % width)[order]
         self._values = entries.values[order]
         every_tile = torch.arange(across * down + 1, device=device)
         self._starts = torch.searchsorted(tile, every_tile).tolist()
 
     def __getitem__(self, tile: int) -> tuple[Tensor, Tensor]:
         own = slice(self._starts[tile], self._starts[tile + 1])
-        return self._places[own], self._values[own]
+        return self._indices[own], self._values[own]
 
 
 def _even_part(length: int, most: int) -> int:

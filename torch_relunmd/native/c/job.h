@@ -4,8 +4,8 @@
 
 #include <stdint.h>
 
-/* Raise this, here and in native/structs.py, whenever a struct or an exported function changes. */
-#define NMD_INTERFACE 2
+/* Raise this, here and in native/loader.py, whenever a struct or an exported function changes. */
+#define NMD_INTERFACE 3
 
 /* A strided matrix; data is NULL where the caller has none. Strides count elements. */
 typedef struct {
@@ -28,8 +28,8 @@ typedef struct {
 } Machine;
 
 typedef struct {
-    Rows nonzeros, listed;
-    int64_t lists_known; /* whether `listed` holds the known entries or the unknown ones */
+    Rows nonzeros, mask;
+    int64_t lists_known; /* whether `mask` holds the known entries or the unknown ones */
     int64_t upper;       /* whether only entries above the diagonal count */
 } Entries;
 
@@ -64,12 +64,12 @@ typedef struct {
     double latent_loss, true_loss, total; /* results */
 } Pass;
 
-/* A stack of small matrices. All three arrays are contiguous. */
+/* A batch of small matrices. All three arrays are contiguous. */
 typedef struct {
-    void *blocks;        /* count × rank × rank */
+    void *matrices;      /* count × rank × rank */
     void *rows, *result; /* count × rank; unused when inverting */
     int64_t count, rank;
-} Blocks;
+} Batch;
 
 /* Contiguous vectors of one length: `count` pairs to multiply, or `count` terms to add. */
 typedef struct {
@@ -79,7 +79,7 @@ typedef struct {
     void *result; /* the sum of the terms */
 } Vectors;
 
-/* A B for a tall A and a small B; or, if `transposed`, Aᵀ B for two tall ones. */
+/* A B for a thin A (many rows, few columns) and a small B; if `transposed`, Aᵀ B for two thin. */
 typedef struct {
     View A, B;
     void *result; /* contiguous */

@@ -21,13 +21,13 @@ enum {
     DENSE_PERCENT = 35, /* above this share of nonzeros, dense products are the faster */
     SPARSE_PERCENT = 12, /* below this one, visiting the nonzeros beats sweeping all entries */
     UNKNOWN = -1,
-    LISTED = 1, STORED = 2, /* marks of a mask's entries, and of X's */
+    IN_MASK = 1, IN_X = 2, /* marks of a mask's entries, and of X's */
     DOTS = 4,               /* entries of Θ computed side by side on a shortlist */
     ROW_LISTS = 3,          /* a row's entries, room to merge into, and those to merge */
     NONZEROS_PER_VISIT = 32, /* on a shortlist, strips widen until a row has so many in each */
     SCREEN_ROWS = 96,        /* so many share each reading of H; a multiple of BAND */
-    WHOLE_ROW_SHARE = 4,     /* a row with more than one in so many entries listed counts as whole */
-    PIECE = 2048,            /* of each long vector; a few such stay in the nearest cache */
+    WHOLE_ROW_SHARE = 4,     /* a row with more than one in so many entries positive counts as whole */
+    PIECE = 2048,            /* entries of each vector at a time; a few pieces fit the L1 cache */
     WORK_PER_PART = 1 << 18, /* multiplications below which another thread does not pay */
 };
 
@@ -39,7 +39,7 @@ typedef struct {
     int64_t rank_width, right_width, left_width; /* padded to whole vectors */
     int64_t strip, first, width;                 /* the widest strip; the present one's columns */
     void *H, *right;                             /* their packed share of these operands */
-    int64_t *cursors, *listed_cursors, *shortlist_cursors; /* each row's next entry */
+    int64_t *cursors, *mask_cursors, *shortlist_cursors; /* each row's next entry */
     int64_t first_whole_column, row_room;                  /* on a shortlist */
     char *scratch;
 } Sweep;
@@ -89,21 +89,21 @@ static int64_t parts_for(const Machine *machine, double work, int64_t pieces) {
     return work < (double)parts * WORK_PER_PART ? (int64_t)(work / WORK_PER_PART) + 1 : parts;
 }
 
-/* For each byte, the places of its set bits and how many they are. */
-static uint8_t bit_places[256][8], bit_counts[256];
+/* For each byte, the indices of its set bits and how many they are. */
+static uint8_t bit_indices[256][8], bit_counts[256];
 
-__attribute__((constructor)) static void list_bit_places(void) {
+__attribute__((constructor)) static void list_bit_indices(void) {
     for (int byte = 0; byte < 256; byte++)
         for (int bit = 0; bit < 8; bit++)
-            if (byte >> bit & 1) bit_places[byte][bit_counts[byte]++] = (uint8_t)bit;
+            if (byte >> bit & 1) bit_indices[byte][bit_counts[byte]++] = (uint8_t)bit;
 }
 
-/* Append first + the place of each set bit, without a branch. Always writes eight bytes. */
+/* Append first + the index of each set bit, without a branch. Always writes eight bytes. */
 static inline uint8_t *append_columns(uint8_t *list, unsigned byte, int64_t first) {
-    uint64_t places;
-    memcpy(&places, bit_places[byte], 8);
-    places += (uint64_t)first * 0x0101010101010101u;
-    memcpy(list, &places, 8);
+    uint64_t indices;
+    memcpy(&indices, bit_indices[byte], 8);
+    indices += (uint64_t)first * 0x0101010101010101u;
+    memcpy(list, &indices, 8);
     return list + bit_counts[byte];
 }
 
@@ -113,16 +113,6 @@ static inline uint8_t *append_columns(uint8_t *list, unsigned byte, int64_t firs
 #define FUNCTION static TARGET
 #define INLINE static inline __attribute__((always_inline)) TARGET
 #define UNROLL _Pragma("GCC unroll 16")
-
-/* Cover `width` values in groups of up to WIDE vectors, each count known when compiling. */
-#define FOR_EACH_GROUP(j, width, STEP)                          \
-    for (int64_t j = 0; j < (width); j += WIDE * LANES) {       \
-        int64_t vectors = ((width) - j) / LANES;                \
-        if (vectors >= WIDE) { STEP(WIDE); }                    \
-        else if (WIDE > 3 && vectors == 3) { STEP(WIDE - 1); }  \
-        else if (vectors == 2) { STEP(2); }                     \
-        else { STEP(1); }                                       \
-    }
 
 #include "residual/screen.h"
 
@@ -190,11 +180,11 @@ int nmd_multiplies_bytes(void) {
         return variants[machine->instructions][machine->is_double](machine, job); \
     }
 
-EXPORT(invert_blocks, Blocks)
-EXPORT(apply_blocks, Blocks)
+EXPORT(invert_batch, Batch)
+EXPORT(multiply_batch, Batch)
 EXPORT(dots, Vectors)
 EXPORT(combine, Vectors)
-EXPORT(tall_product, Product)
+EXPORT(thin_product, Product)
 
 int nmd_residual_pass(const Machine *machine, const Entries *entries, Pass *pass) {
     static int (*const variants[][2])(const Machine *, const Entries *, Pass *) =

@@ -134,16 +134,33 @@ INLINE void NAME(multiply_registers)(const int count, int64_t depth, const REAL 
         UNROLL for (int v = 0; v < count; v++) AT(C + i * c_row + v * LANES) = sums[i][v];
 }
 
-/* The same for any size. `height` is rounded up to BAND, and `width` is a multiple of LANES. */
+/* The same for every band of `height` rows. */
+INLINE void NAME(multiply_bands)(const int count, int64_t height, int64_t depth, const REAL *A,
+                                 int64_t a_row, int64_t a_depth, const REAL *B, int64_t b_row,
+                                 REAL *C, int64_t c_row, int add, REAL start) {
+    for (int64_t i = 0; i < height; i += BAND)
+        NAME(multiply_registers)(count, depth, A + i * a_row, a_row, a_depth, B, b_row,
+                                 C + i * c_row, c_row, add, start);
+}
+
+/* The same for any size. `height` is rounded up to BAND, and `width` is a multiple of LANES.
+ * Each branch has its count as a constant, so that its sums stay in registers. */
 FUNCTION void NAME(multiply)(int64_t height, int64_t width, int64_t depth, const REAL *A,
                              int64_t a_row, int64_t a_depth, const REAL *B, int64_t b_row, REAL *C,
                              int64_t c_row, int add, REAL start) {
-#define STEP(count)                                                                        \
-    for (int64_t i = 0; i < height; i += BAND)                                             \
-    NAME(multiply_registers)(count, depth, A + i * a_row, a_row, a_depth, B + j, b_row,    \
-                             C + i * c_row + j, c_row, add, start)
-    FOR_EACH_GROUP(j, width, STEP);
-#undef STEP
+    for (int64_t j = 0; j < width; j += WIDE * LANES) {
+        const int64_t vectors = (width - j) / LANES;
+        const REAL *b = B + j;
+        REAL *c = C + j;
+        if (vectors >= WIDE)
+            NAME(multiply_bands)(WIDE, height, depth, A, a_row, a_depth, b, b_row, c, c_row, add, start);
+        else if (WIDE > 3 && vectors == 3)
+            NAME(multiply_bands)(WIDE - 1, height, depth, A, a_row, a_depth, b, b_row, c, c_row, add, start);
+        else if (vectors == 2)
+            NAME(multiply_bands)(2, height, depth, A, a_row, a_depth, b, b_row, c, c_row, add, start);
+        else
+            NAME(multiply_bands)(1, height, depth, A, a_row, a_depth, b, b_row, c, c_row, add, start);
+    }
 }
 
 /* Copy a strided matrix into rows of `padded` values, the excess zero. */

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypedDict
 
 import torch
 from torch import Tensor
@@ -14,42 +14,50 @@ from .search_space import SearchSpace
 Scaled = Callable[[Tensor], Tensor]
 
 
+class CurvatureMemory(TypedDict):
+    S: list[Tensor]
+    Y: list[Tensor]
+    # products[j][i] is sᵢ·yⱼ for i ≤ j. The newest pair waits for its own until it is needed.
+    products: list[list[float]]
+    seen: int  # pairs since it last forgot
+    gamma: float  # the size of the initial inverse Hessian
+
+
 class Curvature:
-    """Pairs of a step s and the change y of the gradient, oldest first. All data is in ``state``.
+    """Pairs of a step s and the change y of the gradient, oldest first. All data is in ``memory``.
 
     With the products sᵢ·yⱼ at hand, both loops of the usual recursion run on plain numbers. A
-    direction then reads each long vector twice, and needs two exchanges between processes.
+    direction then reads each stored vector twice, and needs two exchanges between processes.
     """
 
-    def __init__(self, state: dict[str, Any], space: SearchSpace, capacity: int) -> None:
-        self._state, self._dots, self._capacity = state, space.dots, capacity
+    def __init__(self, memory: CurvatureMemory, space: SearchSpace, capacity: int) -> None:
+        self._memory, self._dots, self._capacity = memory, space.dots, capacity
 
     @staticmethod
-    def empty_state() -> dict[str, Any]:
-        # products[j][i] is sᵢ·yⱼ for i ≤ j. The newest pair waits for its own until it is needed.
+    def empty_memory() -> CurvatureMemory:
         return {"S": [], "Y": [], "products": [], "seen": 0, "gamma": 0.5}
 
     def __len__(self) -> int:
-        return len(self._state["S"])
+        return len(self._memory["S"])
 
     @property
     def pairs_seen(self) -> int:
-        return int(self._state["seen"])
+        return self._memory["seen"]
 
     def forget(self) -> None:
-        self._state.update(self.empty_state())
+        self._memory.update(self.empty_memory())
 
     def make_room(self) -> None:
-        state = self._state
+        memory = self._memory
         if len(self) >= self._capacity:
-            del state["S"][0], state["Y"][0]
-            state["products"] = [row[1:] for row in state["products"][1:]]
+            del memory["S"][0], memory["Y"][0]
+            memory["products"] = [row[1:] for row in memory["products"][1:]]
 
     def learn(self, s: Tensor, y: Tensor) -> None:
-        state = self._state
-        state["S"].append(s)
-        state["Y"].append(y)
-        state["seen"] += 1
+        memory = self._memory
+        memory["S"].append(s)
+        memory["Y"].append(y)
+        memory["seen"] += 1
 
     def direction(self, gradient: Tensor, scaled: Scaled, refit: bool) -> Tensor:
         """Minus the inverse Hessian times ``gradient``.
@@ -57,7 +65,8 @@ class Curvature:
         ``scaled`` is the initial one's shape, whose size is renewed if ``refit``.
         """
         alpha = self._along_steps(gradient, scaled if refit else None)
-        S, Y, products, gamma = (self._state[key] for key in ("S", "Y", "products", "gamma"))
+        memory = self._memory
+        S, Y, products, gamma = memory["S"], memory["Y"], memory["products"], memory["gamma"]
         if not S:
             return scaled(gradient).mul_(-gamma)
         for j in reversed(range(len(S))):
@@ -72,19 +81,19 @@ class Curvature:
 
     def _along_steps(self, gradient: Tensor, scaled: Scaled | None) -> list[float]:
         """Each s·gradient. The same sweep takes in the newest pair, if that curves upwards."""
-        state, count = self._state, len(self)
-        S, Y = state["S"], state["Y"]
+        memory, count = self._memory, len(self)
+        S, Y = memory["S"], memory["Y"]
         pairs = [(s, gradient) for s in S]
-        if len(state["products"]) == count:
+        if len(memory["products"]) == count:
             return self._dots(*pairs) if pairs else []
         y = Y[-1]
         found = self._dots(*pairs, *[(s, y) for s in S], *([(y, scaled(y))] if scaled else []))
         sy = found[2 * count - 1]
         if not sy > torch.finfo(y.dtype).tiny ** 0.75:
             del S[-1], Y[-1]
-            state["seen"] -= 1
+            memory["seen"] -= 1
             return found[: count - 1]
-        state["products"].append(found[count : 2 * count])
+        memory["products"].append(found[count : 2 * count])
         if scaled and found[-1] > 0:
-            state["gamma"] = sy / found[-1]
+            memory["gamma"] = sy / found[-1]
         return found[:count]

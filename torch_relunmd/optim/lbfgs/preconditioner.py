@@ -1,4 +1,4 @@
-"""Inverse Hessian blocks for the rows of W and the columns of H."""
+"""Block-diagonal preconditioners: an (r, r) inverse Hessian for a row of W or a column of H."""
 
 from __future__ import annotations
 
@@ -6,22 +6,21 @@ import torch
 from torch import Tensor
 
 from ...kernels import Factors, ResidualPass
-from ...linalg import invert_each
+from ...linalg import inverse_gram, invert_each
 from ...target import Shards
-from ..updates.algebra import inverse_gram
 
 _DAMPING = 1e-4
 
 
-def shared_block(gram: Tensor, l2: float) -> Tensor:
-    """One (r, r) block for all rows: the inverse Hessian if no entry were clipped.
+def shared_preconditioner(gram: Tensor, l2: float) -> Tensor:
+    """One (r, r) matrix for all rows: the inverse Hessian if no entry were clipped.
 
     ``gram`` is HHᵀ for the rows of W, and WᵀW for the columns of H.
     """
     return inverse_gram(gram, l2 + _DAMPING * float(gram.trace()) / len(gram))
 
 
-def own_blocks(
+def row_preconditioners(
     sweep: ResidualPass,
     shards: Shards,
     theta: Factors,
@@ -30,7 +29,7 @@ def own_blocks(
     l2: float,
     clipped_weight: float,
 ) -> Tensor:
-    """A (k, r, r) stack: a block for each row of W if asked, then for each of ``H_columns``.
+    """(k, r, r): an inverse Hessian for each row of W if asked, then for each of ``H_columns``.
 
     Row i's Hessian sums hⱼhⱼᵀ over the entries where E is not zero. The clipped ones get
     ``clipped_weight``, since a step may bring them up.
@@ -48,11 +47,11 @@ def own_blocks(
         sums.append(active.left.T[H_columns].add_(every_row, alpha=clipped_weight))
     pair = torch.empty(rank, rank, dtype=torch.long, device=device)
     pair[i, j] = pair[j, i] = torch.arange(len(i), device=device)
-    blocks = _columns(torch.cat(sums), pair.flatten()).view(-1, rank, rank)
-    diagonals = blocks.diagonal(dim1=1, dim2=2)
+    hessians = _columns(torch.cat(sums), pair.flatten()).view(-1, rank, rank)
+    diagonals = hessians.diagonal(dim1=1, dim2=2)
     ridge = l2 + _DAMPING * diagonals.mean(1, keepdim=True)
     diagonals += ridge.where(ridge > 0, 1.0)
-    return invert_each(blocks)
+    return invert_each(hessians)
 
 
 def _pairs(rows: Tensor, i: Tensor, j: Tensor) -> Tensor:

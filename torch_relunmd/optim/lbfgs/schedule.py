@@ -9,7 +9,7 @@ cycle is longer and starts with more shrinkage, to leave the last one's local mi
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import TypedDict
 
 _FIRST_LENGTH = 80
 _LEAK = 0.1
@@ -19,17 +19,32 @@ _FIRST_SHRINKAGE, _LATER_SHRINKAGE, _FADE = 0.2, 2.0, 0.03
 _SLOW = 0.02
 
 
-class Schedule:
-    """All data lives in ``state``."""
+class _Cycle(TypedDict):
+    age: int  # steps since the cycle began
+    share: float  # of the best loss that its l2 term starts at
+    size: float  # the largest squared norm of the factors in it
+    mark: float  # the loss at the last check on polishing
+    next_check: int
+    over: bool
 
-    def __init__(self, state: dict[str, Any]) -> None:
-        self._state = state
+
+class ScheduleMemory(_Cycle):
+    steps: int
+    cycle: int
+    length: int  # of this cycle's annealing
+
+
+class Schedule:
+    """All data lives in ``memory``."""
+
+    def __init__(self, memory: ScheduleMemory) -> None:
+        self._memory = memory
 
     @staticmethod
-    def first_state(cold: bool) -> dict[str, Any]:
+    def first_memory(cold: bool) -> ScheduleMemory:
         """A start that is not ``cold`` is worth keeping, so its first cycle does not shrink it."""
-        state = {"steps": 0, "cycle": 0, "length": _FIRST_LENGTH}
-        return state | _cycle_state(_FIRST_SHRINKAGE if cold else 0.0)
+        cycle = _new_cycle(_FIRST_SHRINKAGE if cold else 0.0)
+        return {"steps": 0, "cycle": 0, "length": _FIRST_LENGTH, **cycle}
 
     @property
     def leak(self) -> float:
@@ -37,49 +52,52 @@ class Schedule:
 
     @property
     def cycle_is_over(self) -> bool:
-        return bool(self._state["over"])
+        return self._memory["over"]
 
     @property
     def is_settled(self) -> bool:
         """Whether the best loss so far is a fair sign of what more steps will bring."""
-        state = self._state
-        recovered = state["length"] * (1.25 if state["cycle"] else 1)
-        return self.cycle_is_over or bool(state["age"] >= recovered)
+        memory = self._memory
+        recovered = memory["length"] * (1.25 if memory["cycle"] else 1)
+        return self.cycle_is_over or memory["age"] >= recovered
 
     def shrinkage(self, loss: float, size: float) -> float:
         """The weight of the l2 term, for factors of squared norm ``size``."""
-        state = self._state
+        memory = self._memory
         # The largest size seen, or shrinking would raise the weight and collapse the factors.
-        state["size"] = max(state["size"], size)
-        if not (self._annealing and state["size"]):
+        memory["size"] = max(memory["size"], size)
+        if not (self._annealing and memory["size"]):
             return 0.0
         return float(
-            state["share"] * _FADE ** (state["age"] / state["length"]) * loss / state["size"]
+            memory["share"] * _FADE ** (memory["age"] / memory["length"]) * loss / memory["size"]
         )
 
     def record(self, loss: float, stuck: bool) -> None:
         """Count a step that ended at ``loss``, or was ``stuck`` with no way down."""
-        state = self._state
-        state["steps"] += 1
-        state["age"] += 1
+        memory = self._memory
+        memory["steps"] += 1
+        memory["age"] += 1
         if self._annealing:
-            state["age"] += stuck * state["length"] // 8
-        elif stuck or state["age"] >= state["next_check"]:
-            state["over"] = (stuck and state["mark"] < math.inf) or loss >= state["mark"] * (
+            memory["age"] += stuck * memory["length"] // 8
+        elif stuck or memory["age"] >= memory["next_check"]:
+            memory["over"] = (stuck and memory["mark"] < math.inf) or loss >= memory["mark"] * (
                 1 - _SLOW
             )
-            state.update(mark=loss, next_check=state["age"] + max(1, state["age"] // 4))
+            memory.update({"mark": loss, "next_check": memory["age"] + max(1, memory["age"] // 4)})
 
     def begin_cycle(self) -> None:
-        state = self._state
-        state["cycle"] += 1
-        state["length"] = max(min(2 * state["length"], 2 * state["steps"]), state["steps"] // 2, 8)
-        state.update(_cycle_state(_LATER_SHRINKAGE))
+        memory = self._memory
+        memory["cycle"] += 1
+        memory["length"] = max(
+            min(2 * memory["length"], 2 * memory["steps"]), memory["steps"] // 2, 8
+        )
+        cycle: _Cycle = memory
+        cycle.update(_new_cycle(_LATER_SHRINKAGE))
 
     @property
     def _annealing(self) -> bool:
-        return bool(self._state["age"] < self._state["length"])
+        return self._memory["age"] < self._memory["length"]
 
 
-def _cycle_state(share: float) -> dict[str, Any]:
+def _new_cycle(share: float) -> _Cycle:
     return {"age": 0, "share": share, "size": 0.0, "mark": math.inf, "next_check": 0, "over": False}

@@ -8,11 +8,19 @@ import torch
 from torch import Tensor
 
 from ...kernels import Factors, ResidualPass
-from ...linalg import added, combination, dots, gram, multiply_each, new_vector, tall_times
+from ...linalg import (
+    added,
+    combination,
+    dots,
+    gram,
+    multiply_each,
+    new_vector,
+    squared_norm,
+    thin_product,
+)
 from ...target import Target
 from ..base import Free
-from ..updates.algebra import squared_norm
-from .preconditioner import own_blocks, shared_block
+from .preconditioner import row_preconditioners, shared_preconditioner
 
 
 class Probe(NamedTuple):
@@ -34,7 +42,7 @@ class SearchSpace:
 
     A symmetric model has only the rows of U. Frozen parts come from ``fixed``. Several processes
     each take their rows of W and a share of the columns of H, and the first takes the offset: so
-    no coordinate is held twice, and none can drift apart.
+    no variable is held twice, and none can drift apart.
     """
 
     def __init__(
@@ -53,7 +61,7 @@ class SearchSpace:
 
     def pack(self, theta: Factors) -> Tensor:
         x = new_vector(theta.W, (self._W_rows + self._H_columns) * self._rank + self._has_offset)
-        W, Ht = self._blocks(x)
+        W, Ht = self._split(x)
         if self._free.W:
             W.copy_(theta.W)
         if self._free.H:
@@ -117,36 +125,42 @@ class SearchSpace:
         sides = (self._free.W, H.T[self._columns]), (self._free.H, W)
         grams = [gram(F) for free, F in sides if free]
         return (
-            [shared_block(own, l2) for own in self._shards.sum(torch.stack(grams))] if grams else []
+            [shared_preconditioner(own, l2) for own in self._shards.sum(torch.stack(grams))]
+            if grams
+            else []
         )
 
     @property
-    def own_scaling_size(self) -> int:
+    def scaling_by_row_size(self) -> int:
         m, n = self._whole_shape
         return (m * self._free.W + n * self._free.H) * self._rank**2
 
-    def own_scaling(self, x: Tensor, l2: float, clipped_weight: float) -> list[Tensor]:
+    def scaling_by_row(self, x: Tensor, l2: float, clipped_weight: float) -> list[Tensor]:
         sides = self._free.W, self._columns if self._free.H else None
-        return [own_blocks(self._sweep, self._shards, self.unpack(x), *sides, l2, clipped_weight)]
+        return [
+            row_preconditioners(
+                self._sweep, self._shards, self.unpack(x), *sides, l2, clipped_weight
+            )
+        ]
 
     def scaled(self, scaling: list[Tensor], vector: Tensor) -> Tensor:
-        """``vector`` times the inverse Hessian blocks from either kind of scaling."""
+        """``vector`` times the preconditioner from either kind of scaling."""
         result = new_vector(vector, vector.numel())
         if scaling and scaling[0].ndim == 3:
             multiply_each(scaling[0], self._rows(vector), self._rows(result))
         else:
-            (W, Ht), (result_W, result_Ht) = self._blocks(vector), self._blocks(result)
+            (W, Ht), (result_W, result_Ht) = self._split(vector), self._split(result)
             if self._free.W:
-                tall_times(W, scaling[0], result_W)
+                thin_product(W, scaling[0], result_W)
             if self._free.H:
-                tall_times(Ht, scaling[-1], result_Ht)
+                thin_product(Ht, scaling[-1], result_Ht)
         if self._has_offset:
             result[-1] = vector[-1] / (self._whole_shape[0] * self._whole_shape[1])
         return result
 
     def _visit(self, x: Tensor, *numbers: float) -> tuple[Factors, list[float]]:
         """The factors at ``x``, and the totals of ``numbers``."""
-        (W, H, offset), (own_W, own_Ht) = self._fixed, self._blocks(x)
+        (W, H, offset), (own_W, own_Ht) = self._fixed, self._split(x)
         own = [*numbers, float(x[-1]) if self._has_offset else 0.0]
         widths = self._widths if self._free.H else [0] * self._shards.count
         Ht, (*totals, free_offset) = self._shards.gather_with(own_Ht, widths, own)
@@ -158,7 +172,7 @@ class SearchSpace:
     def _rows(self, x: Tensor) -> Tensor:
         return x.as_strided((self._W_rows + self._H_columns, self._rank), (self._rank, 1))
 
-    def _blocks(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _split(self, x: Tensor) -> tuple[Tensor, Tensor]:
         # One call each, where slicing and reshaping take two; that counts on small matrices.
         rank, start = self._rank, int(x.storage_offset())
         return (

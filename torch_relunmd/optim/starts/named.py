@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from ...kernels import Factors, ResidualPass
+from ...linalg import SPARE_VECTORS, squared_norm, subspace_iteration
 from ...models.base import gaussian
 from ...target import Target
-from ..updates.algebra import gram_factors, squared_norm
-from ..updates.latent import SPARE_VECTORS, Latent, subspace_iteration
+from ..updates.algebra import gram_factors
+from ..updates.latent import Latent
 from .sphere import is_graph_like, sphere_start
 
 _SUBSPACE_ITERATIONS = 4

@@ -11,9 +11,9 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from ...kernels import Factors
+from ...linalg import sharded_qr
 from ...models.base import gaussian
 from ...target import ONE_PROCESS, Shards, Target
-from ..updates.algebra import tall_qr
 
 _SMOOTHING_STEPS = 2
 _SAMPLED_ENTRIES = 1 << 22
@@ -66,9 +66,9 @@ def sphere_start(
 
 
 def _spread(points: Tensor, shards: Shards, count: int) -> Tensor:
-    """Centre, whiten and normalise, so that smoothing does not gather the points in one place."""
+    """Centre, whiten and normalise, so that smoothing does not gather the points in one spot."""
     centred = points - shards.sum(points.sum(0)) / count
-    return normalize(tall_qr(centred, shards)[0]).contiguous()
+    return normalize(sharded_qr(centred, shards)[0]).contiguous()
 
 
 def _threshold(

@@ -3,37 +3,32 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from ...kernels import Factors, ResidualPass
-from ...target import ONE_PROCESS, Shards, SparseRows
+from ...linalg import SPARE_VECTORS, Operator, Sparse, inverse_gram, qr, subspace_iteration
+from ...target import ONE_PROCESS, Shards
 from ..base import Free
-from .algebra import gram_factors, inverse_gram, tall_qr
+from .algebra import gram_factors
 
-# A subspace iteration converges at a rate set by the first singular value that it leaves out.
-SPARE_VECTORS = 8
-
-
-class Operator(Protocol):
-    """An m×n matrix A that can be multiplied."""
-
-    @property
-    def shards(self) -> Shards:
-        """The processes that hold its rows."""
-
-    def right(self, H: Tensor) -> Tensor:
-        """A @ H.T"""
-
-    def left(self, W: Tensor) -> Tensor:
-        """W.T @ A"""
+__all__ = [
+    "SPARE_VECTORS",
+    "Dense",
+    "Implicit",
+    "Latent",
+    "Operator",
+    "Sparse",
+    "alternate",
+    "subspace_iteration",
+    "symmetric_refit",
+]
 
 
 class Implicit(Operator, Protocol):
-    """One that a solver can fit."""
+    """An operator that a solver can fit."""
 
     @property
     def alpha(self) -> float:
@@ -105,29 +100,6 @@ class Dense:
         return Dense(torch.addmm(self.matrix, W, H, alpha=-1))
 
 
-@dataclass(frozen=True)
-class Sparse:
-    """A sparse matrix, less another if one is given."""
-
-    entries: SparseRows
-    taken: SparseRows | None = None
-    shards: Shards = ONE_PROCESS
-
-    def right(self, H: Tensor) -> Tensor:
-        return self._times(H.T, self.entries, self.taken)
-
-    def left(self, W: Tensor) -> Tensor:
-        return self._times(W, *self._transposes).T
-
-    @cached_property
-    def _transposes(self) -> tuple[SparseRows, SparseRows | None]:
-        return self.entries.transposed(), self.taken and self.taken.transposed()
-
-    @staticmethod
-    def _times(V: Tensor, entries: SparseRows, taken: SparseRows | None) -> Tensor:
-        return entries.times(V) if taken is None else entries.times(V) - taken.times(V)
-
-
 def alternate(Z: Implicit, theta: Factors, free: Free, l2: float, momentum: float = 0.0) -> Factors:
     """Fit W, then H, to one Z by ridge least squares, each moving 1 + ``momentum`` of the way."""
     W, H, offset = theta
@@ -143,17 +115,5 @@ def alternate(Z: Implicit, theta: Factors, free: Free, l2: float, momentum: floa
 
 def symmetric_refit(Z: Implicit, theta: Factors) -> Factors:
     """The best UUᵀ for a symmetric Z, within the span of Z times the present U."""
-    Q = torch.linalg.qr(Z.right(theta.H)).Q
+    Q = qr(Z.right(theta.H))[0]
     return gram_factors(Q, Z.left(Q) @ Q, len(theta.H), theta.offset)
-
-
-def subspace_iteration(
-    Z: Operator, basis: Tensor, iterations: int
-) -> tuple[Tensor, Tensor, Tensor]:
-    """U, the singular values and Vᵀ of Z's leading part, from a guess at Vᵀ."""
-    for _ in range(iterations):
-        Q, _ = tall_qr(Z.right(basis), Z.shards)
-        P, R = torch.linalg.qr(Z.left(Q).T)
-        basis = P.T
-    U, values, Vh = torch.linalg.svd(R.T)
-    return Q @ U, values, Vh @ basis

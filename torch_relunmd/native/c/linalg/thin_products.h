@@ -1,19 +1,19 @@
-/* Products of tall, thin matrices, where BLAS can run at a third of this speed. */
+/* Products of thin matrices (many rows, few columns), where BLAS can run at a third of this speed. */
 
-/* A tile's rows of A and of the other tall matrix; then the small matrix. */
-INLINE int64_t NAME(tall_size)(const Product *job) {
+/* A tile's rows of A and of the other thin matrix; then the small matrix. */
+INLINE int64_t NAME(thin_scratch_size)(const Product *job) {
     const int64_t a = round_up(job->A.columns + BAND, LANES), b = round_up(job->B.columns, LANES);
     return TILE_ROWS * (a + b) + a * b;
 }
 
-FUNCTION void NAME(tall_part)(void *context, int64_t part) {
+FUNCTION void NAME(thin_product_part)(void *context, int64_t part) {
     const Split *split = context;
     const Product *job = split->job;
     const View *A = &job->A, *B = &job->B;
     const int64_t a = round_up(A->columns + BAND, LANES), b = round_up(B->columns, LANES);
-    REAL *rows = (REAL *)split->scratch + part * NAME(tall_size)(job);
+    REAL *rows = (REAL *)split->scratch + part * NAME(thin_scratch_size)(job);
     REAL *other = rows + TILE_ROWS * a, *small = other + TILE_ROWS * b;
-    memset(rows, 0, NAME(tall_size)(job) * sizeof(REAL));
+    memset(rows, 0, NAME(thin_scratch_size)(job) * sizeof(REAL));
     if (!job->transposed) NAME(pack_rows)(small, b, B, 0, B->rows);
     const Range own = share_of(A->rows, part, split->parts, BAND);
     for (int64_t top = own.first; top < own.end; top += TILE_ROWS) {
@@ -30,15 +30,15 @@ FUNCTION void NAME(tall_part)(void *context, int64_t part) {
     }
 }
 
-FUNCTION int NAME(tall_product)(const Machine *machine, Product *job) {
+FUNCTION int NAME(thin_product)(const Machine *machine, Product *job) {
     const int64_t m = job->A.rows, k = job->A.columns, n = job->B.columns;
     const int64_t parts = parts_for(machine, (double)m * k * n, m / TILE_ROWS + 1);
-    const int64_t size = NAME(tall_size)(job), b = round_up(n, LANES);
+    const int64_t size = NAME(thin_scratch_size)(job), b = round_up(n, LANES);
     char *memory = malloc(64 + parts * size * sizeof(REAL));
     if (!memory) return 1;
     REAL *scratch = aligned(memory);
     if (!job->transposed) prefer_huge_pages(job->result, m * n * sizeof(REAL));
-    run_parts(machine, NAME(tall_part), &(Split){job, parts, scratch}, parts);
+    run_parts(machine, NAME(thin_product_part), &(Split){job, parts, scratch}, parts);
     for (int64_t part = 0; part < parts && job->transposed; part++) {
         const REAL *small = scratch + (part + 1) * size - round_up(k + BAND, LANES) * b;
         for (int64_t i = 0; i < k; i++) NAME(unpad)((REAL *)job->result + i * n, small + i * b, n, part > 0);

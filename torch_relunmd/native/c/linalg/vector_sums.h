@@ -1,4 +1,4 @@
-/* Many long vectors in one sweep of memory, a piece at a time. */
+/* Dot products and weighted sums of many vectors in one sweep of memory, a piece at a time. */
 
 FUNCTION void NAME(dots_part)(void *context, int64_t part) {
     const Split *split = context;

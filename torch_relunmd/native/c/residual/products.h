@@ -1,59 +1,101 @@
-/* One tile's share of E @ right and left @ E. */
+/* E @ right and left @ E, for one tile of E or for one row of a shortlist.
+ *
+ * Over E's nonzeros there are four loops. From the inside out: the nonzeros of a row; the rows;
+ * groups of up to WIDE vectors across the operands; the two products. All are inlined, and each
+ * `const int` argument is a constant where it is passed, so every case compiles to a loop of its
+ * own that tests none of them. */
 
-/* Both products over the nonzeros of one row of E, on `count` vectors of the operands' rows. */
-#define ROW_PRODUCTS(nonzeros, COLUMN, VALUE, E_right_row, left_row)             \
-    vector sums[WIDE], own[WIDE];                                                \
-    UNROLL for (int v = 0; v < count; v++) {                                     \
-        if (with_right) sums[v] = AT(E_right_row + v * LANES);                   \
-        if (with_left) own[v] = AT(left_row + v * LANES);                        \
-    }                                                                            \
-    for (int64_t k = 0; k < nonzeros; k++) {                                     \
-        const int64_t j = COLUMN;                                                \
-        const REAL e = VALUE;                                                    \
-        UNROLL for (int v = 0; v < count; v++) {                                 \
-            if (with_right) sums[v] += e * AT(right + j * width + v * LANES);    \
-            if (with_left) AT(left_E + j * width + v * LANES) += e * own[v];     \
-        }                                                                        \
-    }                                                                            \
-    if (with_right) UNROLL for (int v = 0; v < count; v++) AT(E_right_row + v * LANES) = sums[v]
+/* Some entries of one row, by their columns within the strip. */
+typedef struct {
+    int32_t *columns;
+    REAL *values;
+    int64_t count;
+} NAME(RowEntries);
 
-/* Run GROUP over the operands' widths; together where they are equal, to read E once. */
-#define BOTH(count) GROUP(count, 1, 1, right_width)
-#define RIGHT(count) GROUP(count, 1, 0, right_width)
-#define LEFT(count) GROUP(count, 0, 1, left_width)
-#define FOR_BOTH_PRODUCTS                      \
-    if (right_width == left_width) {           \
-        FOR_EACH_GROUP(j, right_width, BOTH);  \
-    } else {                                   \
-        FOR_EACH_GROUP(j, right_width, RIGHT); \
-        FOR_EACH_GROUP(j, left_width, LEFT);   \
+/* Where E's nonzeros are: in the first rows of a tile, or in one row's entries. */
+typedef struct {
+    const NAME(Tile) *tile;
+    int64_t height;
+    NAME(RowEntries) row;
+} NAME(Nonzeros);
+
+/* `right` and `left_E` have a padded row for each column of E; the others, for each row of E. */
+typedef struct {
+    const REAL *right, *left;
+    REAL *E_right, *left_E;
+} NAME(Operands);
+
+/* Row i's share of the products, on the first `vectors` vectors of each row of the operands. */
+INLINE void NAME(add_row)(const int vectors, const int with_right, const int with_left,
+                          const int in_tile, NAME(Nonzeros) E, int64_t i, NAME(Operands) at,
+                          int64_t width) {
+    const int64_t count = in_tile ? E.tile->active_count[i] : E.row.count;
+    if (in_tile && !count) return;
+    vector sums[WIDE], left[WIDE];
+    UNROLL for (int v = 0; v < vectors; v++) {
+        if (with_right) sums[v] = AT(at.E_right + i * width + v * LANES);
+        if (with_left) left[v] = AT(at.left + i * width + v * LANES);
     }
+    for (int64_t k = 0; k < count; k++) {
+        const int64_t j = in_tile ? E.tile->active[i][k] : E.row.columns[k];
+        const REAL e = in_tile ? E.tile->E[i][j] : E.row.values[k];
+        UNROLL for (int v = 0; v < vectors; v++) {
+            if (with_right) sums[v] += e * AT(at.right + j * width + v * LANES);
+            if (with_left) AT(at.left_E + j * width + v * LANES) += e * left[v];
+        }
+    }
+    if (with_right)
+        UNROLL for (int v = 0; v < vectors; v++) AT(at.E_right + i * width + v * LANES) = sums[v];
+}
 
-INLINE void NAME(sparse_group)(const int count, const int with_right, const int with_left,
-                               const NAME(Tile) *tile, int64_t height, int64_t width,
-                               const REAL *right, REAL *E_right, const REAL *left, REAL *left_E) {
-    for (int64_t i = 0; i < height; i++) {
-        const int active = tile->active_count[i];
-        if (!active) continue;
-        ROW_PRODUCTS(active, tile->active[i][k], tile->E[i][j], E_right + i * width, left + i * width);
+INLINE void NAME(add_rows)(const int vectors, const int with_right, const int with_left,
+                           const int in_tile, NAME(Nonzeros) E, NAME(Operands) at, int64_t width) {
+    for (int64_t i = 0; i < E.height; i++)
+        NAME(add_row)(vectors, with_right, with_left, in_tile, E, i, at, width);
+}
+
+INLINE void NAME(add_groups)(const int with_right, const int with_left, const int in_tile,
+                             NAME(Nonzeros) E, NAME(Operands) all, int64_t width) {
+    for (int64_t j = 0; j < width; j += WIDE * LANES) {
+        const NAME(Operands) at = {all.right + j, all.left + j, all.E_right + j, all.left_E + j};
+        const int64_t vectors = (width - j) / LANES;
+        if (vectors >= WIDE)
+            NAME(add_rows)(WIDE, with_right, with_left, in_tile, E, at, width);
+        else if (WIDE > 3 && vectors == 3)
+            NAME(add_rows)(WIDE - 1, with_right, with_left, in_tile, E, at, width);
+        else if (vectors == 2)
+            NAME(add_rows)(2, with_right, with_left, in_tile, E, at, width);
+        else
+            NAME(add_rows)(1, with_right, with_left, in_tile, E, at, width);
     }
 }
 
-FUNCTION void NAME(sparse_products)(const NAME(Tile) *tile, int64_t height, int64_t right_width,
-                                    const REAL *right, REAL *E_right, int64_t left_width,
-                                    const REAL *left, REAL *left_E) {
-#define GROUP(count, with_right, with_left, width)                                        \
-    NAME(sparse_group)(count, with_right, with_left, tile, height, width, right + j,      \
-                       E_right + j, left + j, left_E + j)
-    FOR_BOTH_PRODUCTS;
-#undef GROUP
+/* Operands of one width are done together, which reads E once. */
+INLINE void NAME(add_products)(const int in_tile, NAME(Nonzeros) E, NAME(Operands) operands,
+                               int64_t right_width, int64_t left_width) {
+    if (right_width == left_width) {
+        NAME(add_groups)(1, 1, in_tile, E, operands, right_width);
+    } else {
+        NAME(add_groups)(1, 0, in_tile, E, operands, right_width);
+        NAME(add_groups)(0, 1, in_tile, E, operands, left_width);
+    }
+}
+
+INLINE void NAME(row_products)(NAME(RowEntries) row, NAME(Operands) operands, int64_t right_width,
+                               int64_t left_width) {
+    NAME(add_products)(0, (NAME(Nonzeros)){.height = 1, .row = row}, operands, right_width, left_width);
+}
+
+FUNCTION void NAME(sparse_products)(const NAME(Tile) *tile, int64_t height, NAME(Operands) operands,
+                                    int64_t right_width, int64_t left_width) {
+    NAME(add_products)(1, (NAME(Nonzeros)){.tile = tile, .height = height}, operands, right_width,
+                       left_width);
 }
 
 FUNCTION void NAME(dense_products)(const NAME(Tile) *tile, int64_t height, int64_t width,
-                                   int64_t right_width, const REAL *right, REAL *E_right,
-                                   int64_t left_width, const REAL *left, REAL *left_E) {
-    NAME(multiply)(height, right_width, width, tile->E[0], TILE_COLUMNS, 1, right, right_width,
-                   E_right, right_width, 1, 0);
-    NAME(multiply)(width, left_width, height, tile->E[0], 1, TILE_COLUMNS, left, left_width, left_E,
-                   left_width, 1, 0);
+                                   NAME(Operands) operands, int64_t right_width, int64_t left_width) {
+    NAME(multiply)(height, right_width, width, tile->E[0], TILE_COLUMNS, 1, operands.right,
+                   right_width, operands.E_right, right_width, 1, 0);
+    NAME(multiply)(width, left_width, height, tile->E[0], 1, TILE_COLUMNS, operands.left, left_width,
+                   operands.left_E, left_width, 1, 0);
 }

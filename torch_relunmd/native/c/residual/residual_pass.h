@@ -34,17 +34,15 @@ FUNCTION void NAME(sweep_tiles)(const Sweep *sweep, NAME(Scratch) own, int64_t t
         int64_t active = sparse ? NAME(to_sparse_residual)(own.tile, sweep, top, height, first, width)
                                 : NAME(to_residual)(own.tile, sweep, top, height, first, width);
         own.tile->was_sparse[j / TILE_COLUMNS] = 100 * active < SPARSE_PERCENT * height * width;
-        const REAL *right = (REAL *)sweep->right + j * right_width;
-        REAL *left_E = own.left_E + j * left_width;
+        const NAME(Operands) operands = {(REAL *)sweep->right + j * right_width, own.left,
+                                         own.E_right, own.left_E + j * left_width};
         if (!active || !(right_width + left_width)) continue;
         if (!sparse && 100 * active > DENSE_PERCENT * height * width) {
-            NAME(dense_products)(own.tile, height, width, right_width, right, own.E_right,
-                                 left_width, own.left, left_E);
+            NAME(dense_products)(own.tile, height, width, operands, right_width, left_width);
             continue;
         }
         if (!sparse) NAME(list_active)(own.tile, height, width);
-        NAME(sparse_products)(own.tile, height, right_width, right, own.E_right, left_width,
-                              own.left, left_E);
+        NAME(sparse_products)(own.tile, height, operands, right_width, left_width);
     }
 }
 
@@ -58,7 +56,7 @@ FUNCTION void NAME(sweep_tile_row)(const Sweep *sweep, NAME(Scratch) own, int64_
         NAME(pack)(own.left, left_width, (REAL *)left->data + top * left->column_stride, height,
                    left->rows, left->column_stride, left->row_stride);
     memset(own.E_right, 0, round_up(height, BAND) * right_width * sizeof(REAL));
-    (pass->shortlist ? NAME(sweep_listed) : NAME(sweep_tiles))(sweep, own, top, height);
+    (pass->shortlist ? NAME(sweep_shortlist) : NAME(sweep_tiles))(sweep, own, top, height);
     const int64_t columns = pass->right.columns;
     for (int64_t i = 0; i < height && columns; i++)
         NAME(unpad)((REAL *)pass->E_right + (top + i) * columns, own.E_right + i * right_width,
@@ -127,11 +125,11 @@ FUNCTION int NAME(residual_pass)(const Machine *machine, const Entries *entries,
     sweep.right = (REAL *)sweep.H + !shares_H * H_size;
     sweep.scratch = (char *)sweep.H + shared_bytes;
     sweep.cursors = (int64_t *)(sweep.scratch + scratch_bytes);
-    sweep.listed_cursors = sweep.cursors + m;
+    sweep.mask_cursors = sweep.cursors + m;
     sweep.shortlist_cursors = sweep.cursors + 2 * m;
     memcpy(sweep.cursors, entries->nonzeros.row_starts, cursor_bytes);
-    if (entries->listed.row_starts)
-        memcpy(sweep.listed_cursors, entries->listed.row_starts, cursor_bytes);
+    if (entries->mask.row_starts)
+        memcpy(sweep.mask_cursors, entries->mask.row_starts, cursor_bytes);
     if (list) memcpy(sweep.shortlist_cursors, list->starts, cursor_bytes);
 
     for (sweep.first = 0; sweep.first < n; sweep.first += strip) {

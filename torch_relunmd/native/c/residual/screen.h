@@ -13,7 +13,7 @@ typedef struct {
     int32_t *found; /* for each part, SCREEN_ROWS rows of row_room */
 } Screening;
 
-/* Append first + the place of each set bit. Returns the new count; `room` once it is too full. */
+/* Append first + the index of each set bit. Returns the new count; `room` once it is too full. */
 static inline int64_t note_columns(int32_t *found, int64_t count, int64_t room, uint64_t bits,
                                    int64_t first) {
     if (count + 64 >= room) return room;

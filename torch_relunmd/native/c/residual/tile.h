@@ -64,8 +64,8 @@ FUNCTION int64_t NAME(to_residual)(NAME(Tile) *tile, const Sweep *sweep, int64_t
     for (int64_t i = 0; i < height; i++) {
         int64_t row = top + i;
         REAL *E = tile->E[i];
-        if (entries->listed.row_starts)
-            NAME(spread)(x, &entries->listed, sweep->listed_cursors, row, first, end, 0,
+        if (entries->mask.row_starts)
+            NAME(spread)(x, &entries->mask, sweep->mask_cursors, row, first, end, 0,
                          UNKNOWN - background);
         NAME(spread)(x, &entries->nonzeros, sweep->cursors, row, first, end, 1, 0);
         for (int64_t j = width; j < padded; j++) x[j] = UNKNOWN;
@@ -132,7 +132,7 @@ FUNCTION void NAME(signs)(const Screen *screen, int64_t top, int64_t height, int
 FUNCTION int64_t NAME(to_sparse_residual)(NAME(Tile) *tile, const Sweep *sweep, int64_t top,
                                           int64_t height, int64_t first, int64_t width) {
     const Entries *entries = sweep->entries;
-    const Rows nonzeros = entries->nonzeros, listed = entries->listed;
+    const Rows nonzeros = entries->nonzeros, mask = entries->mask;
     const REAL leak = (REAL)sweep->pass->leak;
     const int64_t end = first + width;
     NAME(Sums) sums = {0};
@@ -147,15 +147,15 @@ FUNCTION int64_t NAME(to_sparse_residual)(NAME(Tile) *tile, const Sweep *sweep, 
         UNROLL for (int w = 0; w < WORDS; w++) up[w] = NAME(positive_bits)(E + 64 * w) & inside[w];
         if (entries->upper && row >= first)
             for (int w = 0; w < WORDS; w++) up[w] &= ~bits_below(row + 1 - first - 64 * w);
-        if (listed.row_starts) {
-            uint64_t named[WORDS] = {0};
-            int64_t at = sweep->listed_cursors[row], stop = listed.row_starts[row + 1];
-            for (; at < stop && listed.columns[at] < end; at++) {
-                uint64_t j = listed.columns[at] - first;
-                named[j / 64] |= (uint64_t)1 << j % 64;
+        if (mask.row_starts) {
+            uint64_t in_mask[WORDS] = {0};
+            int64_t at = sweep->mask_cursors[row], stop = mask.row_starts[row + 1];
+            for (; at < stop && mask.columns[at] < end; at++) {
+                uint64_t j = mask.columns[at] - first;
+                in_mask[j / 64] |= (uint64_t)1 << j % 64;
             }
-            sweep->listed_cursors[row] = at;
-            for (int w = 0; w < WORDS; w++) up[w] &= entries->lists_known ? named[w] : ~named[w];
+            sweep->mask_cursors[row] = at;
+            for (int w = 0; w < WORDS; w++) up[w] &= entries->lists_known ? in_mask[w] : ~in_mask[w];
         }
         uint8_t *active = tile->active[i];
         int64_t at = sweep->cursors[row], stop = nonzeros.row_starts[row + 1], count = 0;
