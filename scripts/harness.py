@@ -24,6 +24,7 @@ RANKS = {
     "phantom": 26, "satellite": 12, "trec11": 13, "mycielskian10": 14, "lock1074": 12,
     "beaconfd": 3, "mnist5k": 65, "fmnist10k": 181,
 }  # fmt: skip
+_QUICK_STEPS = 20
 _BUILT_IN: dict[str, Callable[[], Any]] = {
     "phantom": lambda: sp.csr_array(matrices.phantom()),
     "mycielskian10": matrices.mycielski,
@@ -61,6 +62,10 @@ class Bench(argparse.Namespace):
         paths = {name: self.file(f"{name}.npz") for name in ("orl", "coil20")}
         files = {name: np.load(path) for name, path in paths.items() if path}
         return {name: (own["features"], own["labels"].ravel()) for name, own in files.items()}
+
+    def budget(self, share: float = 1) -> dict[str, Any]:
+        """A share of --seconds for a fit. The quick mode counts steps, so its results repeat."""
+        return {"max_iter": _QUICK_STEPS} if self.quick else {"max_time": share * self.seconds}
 
     def timed(self, action: Callable[[], Any]) -> tuple[float, Any]:
         """The seconds that it takes, waiting for the device, and its result."""

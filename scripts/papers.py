@@ -19,7 +19,7 @@ def compression(bench: Bench, names: tuple[str, ...] = _SMALL) -> None:
     for name, X in bench.matrices(names).items():
         fits = {
             solver: nmd.decompose(
-                X, RANKS[name], solver=solver, tol=0, max_time=bench.seconds, device=bench.device
+                X, RANKS[name], solver=solver, tol=0, device=bench.device, **bench.budget()
             )
             for solver in bench.chosen(_GENERAL)
         }
@@ -47,9 +47,7 @@ def completion(bench: Bench) -> None:
         X, hidden = (side.to(bench.device) for side in matrices.completion(size, rank, 0, noise))
         fits, rows = {}, []
         for solver in (*published.SOLVERS, "auto"):
-            fit = fits[solver] = nmd.decompose(
-                X, rank, solver=solver, tol=goal, max_time=3 * bench.seconds
-            )
+            fit = fits[solver] = nmd.decompose(X, rank, solver=solver, tol=goal, **bench.budget(3))
             miss = float((fit.model.latent().detach() - hidden).norm() / hidden.norm())
             theirs = (
                 published.COMPLETION_STEPS.get(solver, ""),
@@ -117,7 +115,7 @@ def graphs(bench: Bench) -> None:
         graph = graph.to(bench.device)
         aapb = nmd.decompose(graph, rank, symmetric=True, solver="aapb", max_iter=100)
         best = nmd.decompose(
-            graph, rank, symmetric=True, offset="learn", exact_diagonal=True, max_time=bench.seconds
+            graph, rank, symmetric=True, offset="learn", exact_diagonal=True, **bench.budget()
         )
         nmf = symmetric_nmf(graph.to_dense(), rank, 5 if bench.quick else 500)
         rows.append((name, rank, aapb.error, nmf, best.error, *theirs))

@@ -22,7 +22,7 @@ _TEXTS = "k1b", "hitech"
 def errors(bench: Bench) -> None:
     rows = []
     for name, X in bench.matrices(RANKS).items():
-        fit = nmd.decompose(X, RANKS[name], tol=0, max_time=bench.seconds, device=bench.device)
+        fit = nmd.decompose(X, RANKS[name], tol=0, device=bench.device, **bench.budget())
         rows.append((name, RANKS[name], 100 * fit.error, min(published.COMPRESSION[name])))
     show(
         f"Error in % after {bench.seconds:g} s",

@@ -30,7 +30,7 @@ def distances(bench: Bench) -> None:
             with warnings.catch_warnings(action="ignore"):
                 found = nmd.tasks.complete_distances(D, t > D, 3, threshold=t).distances
             fit = nmd.decompose(
-                (t - D).relu(), 5, solver="ebcd", offset=t, tol=1e-9, max_time=bench.seconds / 5
+                (t - D).relu(), 5, solver="ebcd", offset=t, tol=1e-9, **bench.budget(1 / 5)
             )
             ours.append(f"{relative_error(found, D):.0e}")
             theirs.append(f"{relative_error(t - fit.model.latent().detach(), D):.0e}")
@@ -54,9 +54,7 @@ def embedding(bench: Bench) -> None:
         for rank in ranks:
             U, values, _ = svds(X, rank, random_state=0)
             found = {
-                "ours": nmd.tasks.embed(
-                    X, rank, threshold=threshold, max_time=bench.seconds
-                ).points,
+                "ours": nmd.tasks.embed(X, rank, threshold=threshold, **bench.budget()).points,
                 "eBCD": published_embedding(bench, gram, threshold, rank),
                 "SVD": torch.from_numpy(U * values),
             }
@@ -78,7 +76,7 @@ def embedding(bench: Bench) -> None:
 def published_embedding(bench: Bench, gram: Tensor, threshold: float, rank: int) -> Tensor:
     norms = gram.diagonal().sqrt()
     S = (gram - threshold * torch.outer(norms, norms)).relu()
-    theta = nmd.decompose(S, rank, solver="ebcd", max_time=bench.seconds).model.latent().detach()
+    theta = nmd.decompose(S, rank, solver="ebcd", **bench.budget()).model.latent().detach()
     u = theta.diagonal().relu().sqrt()
     values, vectors = torch.linalg.eigh(
         (theta + theta.T) / 2 + threshold / (1 - threshold) * torch.outer(u, u)

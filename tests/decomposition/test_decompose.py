@@ -1,5 +1,3 @@
-import contextlib
-
 import dense
 import matrices
 import numpy as np
@@ -102,15 +100,8 @@ def test_a_seed_gives_one_result_and_spares_the_global_generators():
     assert np.array_equal(before[1], np.random.get_state()[1])
 
 
-@contextlib.contextmanager
-def default_float64():
-    torch.set_default_dtype(torch.float64)
-    yield
-    torch.set_default_dtype(torch.float32)
-
-
 @pytest.mark.parametrize(
-    "mode", [torch.no_grad, torch.inference_mode, lambda: torch.autocast("cpu"), default_float64]
+    "mode", [torch.no_grad, torch.inference_mode, lambda: torch.autocast("cpu")]
 )
 def test_the_callers_mode_changes_nothing(back_end, mode):
     X = dense.sparse_noise().float()

@@ -1,8 +1,11 @@
 import dense
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 
 import torch_relunmd as nmd
+from torch_relunmd.decomposition import encoding
 
 
 def rebuilt(model, codes):
@@ -24,6 +27,42 @@ def test_encoding_the_training_rows_is_as_good_as_the_fit(solver):
     X = (dense.planted(120, 90, 8)[0] + dense.sparse_noise(120, 90) - 2).relu().float()
     fit = nmd.decompose(X, 6, solver=solver, max_iter=300)
     assert dense.relative_error(rebuilt(fit.model, fit.model.encode(X)), X) <= 1.01 * fit.error
+
+
+@pytest.mark.parametrize(("name", "rank"), [("beaconfd", 2), ("phantom", 3)])
+def test_so_it_is_at_a_rank_too_low_for_real_data(public_matrix, name, rank):
+    X = torch.tensor(public_matrix(name).toarray()).float()
+    model = nmd.decompose(X, rank, max_iter=1500).model
+    rows = torch.arange(len(X)).flip(0)[::2]
+    found = rebuilt(model, model.encode(X[rows], max_iter=300))
+    assert (found - X[rows]).norm() <= 1.001 * (model.rows(rows) - X[rows]).norm()
+
+
+@given(
+    seed=st.integers(0, 99),
+    share=st.sampled_from([0.3, 0.8, 1.0]),
+    l2=st.sampled_from([0.0, 2.0]),
+    signed=st.booleans(),
+)
+def test_no_row_of_the_model_gives_a_new_row_better_than_its_code(seed, share, l2, signed):
+    kind = nmd.SignedNMD if signed else nmd.ReLUNMD
+    model = kind.from_factors(*dense.planted(25, 12, 2, seed)[1:], offset=-0.3)
+    X, known = 5 * dense.sparse_noise(9, 12, seed), dense.random_mask(9, 12, share, seed)
+    codes = model.encode(X, mask=known, l2=l2, max_iter=0)
+    found = kind.from_factors(codes, model.H, offset=-0.3)()
+    losses = ((found - X) * known).square().sum(1) + l2 * codes.square().sum(1)
+    others = ((model() - X[:, None]) * known[:, None]).square().sum(2) + l2 * model.W.square().sum(
+        1
+    )
+    assert (losses <= others.amin(1) + 1e-9).all()
+
+
+def test_a_model_too_large_to_search_still_knows_its_training_rows(monkeypatch):
+    monkeypatch.setattr(encoding, "_FREE_WORK", 0)
+    monkeypatch.setattr(encoding, "_PASSES", 1)
+    X, W, H = dense.planted()
+    codes = nmd.ReLUNMD.from_factors(W, H).encode(X, max_iter=0)
+    assert dense.relative_error((codes @ H).relu(), X) < 1e-12
 
 
 def test_masked_and_zero_rows():

@@ -23,7 +23,7 @@ def test_max_iter_and_the_history():
     fit = nmd.decompose(X, 3, max_iter=7)
     steps, seconds, _ = zip(*fit.history, strict=True)
     assert (fit.stop_reason, fit.n_iter, steps) == ("max_iter", 7, tuple(range(8)))
-    assert list(seconds) == sorted(seconds)
+    assert list(seconds) == sorted(set(seconds))
 
 
 def test_max_time_lifts_the_default_cap_on_steps(monkeypatch):

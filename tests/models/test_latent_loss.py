@@ -59,7 +59,7 @@ def test_neither_direction_makes_a_dense_matrix(back_end):
     assert largest.entries < 3000 * 3000 / 10
 
 
-def test_autocast_leaves_it_exact():
+def test_autocast_leaves_it_exact(back_end):
     X, model = dense.sparse_noise(), nmd.ReLUNMD((30, 24), 3, seed=0)
     with torch.autocast("cpu"):
         inside = model.latent_loss(X)

@@ -1,4 +1,5 @@
 import importlib.util
+import types
 import warnings
 
 import pytest
@@ -22,7 +23,11 @@ def test_a_plain_install_has_the_kernel(loads_again):
     assert native.library() is not None
 
 
-def test_without_the_kernel_torch_takes_over_and_says_so_once(loads_again, monkeypatch):
+@pytest.mark.parametrize(("system", "can_build"), [("linux", True), ("win32", False)])
+def test_without_the_kernel_torch_takes_over_and_says_so_once(
+    loads_again, monkeypatch, system, can_build
+):
+    monkeypatch.setattr(native.loader, "sys", types.SimpleNamespace(platform=system))
     find_spec = importlib.util.find_spec
     monkeypatch.setattr(
         importlib.util, "find_spec", lambda name: None if "_kernel" in name else find_spec(name)
@@ -33,6 +38,7 @@ def test_without_the_kernel_torch_takes_over_and_says_so_once(loads_again, monke
     assert max(errors) <= 1e-4
     assert len(said) == 1
     assert "plain torch" in str(said[0].message)
+    assert ("Reinstall" in str(said[0].message)) == can_build
 
 
 def test_the_kernel_can_be_switched_off_quietly(loads_again, monkeypatch):

@@ -67,19 +67,20 @@ def test_em_recovers_from_a_start_thousands_of_deviations_off():
     offset=st.sampled_from([0.0, -1.0, 0.5, "learn"]),
     known=st.sampled_from([0.4, 1.0]),
 )
-def test_the_loss_never_rises_and_is_what_step_returns(name, loss, seed, rank, offset, known):
+def test_the_loss_falls_never_rises_and_is_what_step_returns(name, loss, seed, rank, offset, known):
     if offset == "learn" and name in ("ANMD", "CoordinateDescent"):
         offset = 0.0
     X, known = dense.sparse_noise(12, 9, seed) * 30, dense.random_mask(12, 9, known, seed)
     model = nmd.ReLUNMD(X.shape, rank, offset=offset, seed=seed, dtype=X.dtype)
     solver = getattr(nmd.optim, name)(model, X, mask=known)
     with torch.no_grad():
-        before = loss(model.latent(), X, known)
+        first = before = loss(model.latent(), X, known)
         for _ in range(10):
             returned, after = solver.step(), loss(model.latent(), X, known)
             assert_close(returned, after)
             assert after <= before * (1 + 1e-10) + 1e-20
             before = after
+    assert after < first
 
 
 def test_ebcd_regains_a_lost_rank():

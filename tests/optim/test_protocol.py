@@ -16,11 +16,11 @@ def model():
 
 
 def test_a_step_is_in_place_and_leaves_no_graph(model):
-    solver, W, place = optim.EBCD(model, X), model.W, model.W.data_ptr()
+    solver, W, address = optim.EBCD(model, X), model.W, model.W.data_ptr()
     before = W.clone()
     assert isinstance(solver, torch.optim.Optimizer)
     assert not solver.step().requires_grad
-    assert (model.W is W, W.data_ptr(), W.grad, W.requires_grad) == (True, place, None, True)
+    assert (model.W is W, W.data_ptr(), W.grad, W.requires_grad) == (True, address, None, True)
     assert not torch.equal(W, before)
 
 
@@ -37,7 +37,7 @@ def test_step_hooks_run(model):
 
 
 @pytest.mark.parametrize("mode", [torch.inference_mode, lambda: torch.autocast("cpu")])
-def test_the_callers_mode_changes_nothing(model, mode):
+def test_the_callers_mode_changes_nothing(back_end, model, mode):
     with mode():
         inside = nmd.ReLUNMD(X.shape, 3, seed=0)
         solver = optim.ScaledLBFGS(inside, X)

@@ -47,6 +47,12 @@ def test_two_processes_equal_one_up_to_rounding(found, name):
     assert dense.relative_error(torch.cat(blocks), alone.model().detach()) < 1e-5
 
 
+def test_torchs_default_backend_serves(tmp_path):
+    codes, said = run("default_backend", tmp_path)
+    assert codes == [0, 0], said
+    assert torch.load(tmp_path / "1.pt") == pytest.approx(worker.fit(None).error, abs=1e-6)
+
+
 def test_a_long_fit_keeps_one_H_and_reports_its_true_error(found):
     blocks, (H, other_H), errors = zip(*found["long"], strict=True)
     assert torch.equal(H, other_H)

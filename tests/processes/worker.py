@@ -85,6 +85,10 @@ def everything(index, folder):
     torch.save(found, folder / f"{index}.pt")
 
 
+def default_backend(index, folder):
+    torch.save(fit(index).error, folder / f"{index}.pt")
+
+
 def die_while_saving(index, folder):
     model, solver = own_solver(index, "ScaledLBFGS")
     for _ in range(5):
@@ -115,8 +119,9 @@ if __name__ == "__main__":
     job, index, folder = sys.argv[1], int(sys.argv[2]), Path(sys.argv[3])
     torch.set_num_threads(1)
     store = dist.FileStore(str(folder / f"{job}.store"), 2)
+    backend = None if job == "default_backend" else "gloo"
     dist.init_process_group(
-        "gloo", store=store, rank=index, world_size=2, timeout=timedelta(seconds=60)
+        backend, store=store, rank=index, world_size=2, timeout=timedelta(seconds=60)
     )
     globals()[job](index, folder)
     dist.destroy_process_group()

@@ -112,7 +112,10 @@ def test_the_similarity_graph_equals_its_formula(monkeypatch, sparse):
 
 
 def test_copies_of_one_point_give_a_finite_graph():
-    assert tasks.similarity_graph(torch.ones(12, 2)).values().isfinite().all()
+    graph = tasks.similarity_graph(torch.ones(12, 2)).to_dense()
+    edges = (graph != 0).float()  # each has weight 1 before it is scaled
+    assert edges.sum(1).min() >= 4
+    assert_close(graph, edges / edges.sum(1).outer(edges.sum(1)).sqrt())
 
 
 def test_clusters_are_found():

@@ -14,7 +14,6 @@ from ..target import Shards, Target
 from .result import StopReason
 
 DEFAULT_MAX_ITER = 50_000
-_LEAST_STEPS = 30
 
 # With no budget, tripling the steps must lower the error by this share for each 1e11
 # multiplications spent so far (a few seconds on two cores), within the bounds below.
@@ -39,6 +38,7 @@ class Limits:
     started: float
     give_up: bool = False  # whether to stop once tol looks out of reach
     negligible: float = 0.0  # a fall of the error that is not worth tripling the steps
+    least_steps: int = 30  # before which it never counts as stalled
 
     @classmethod
     def checked(
@@ -80,7 +80,7 @@ class Stopping:
         self._levels.append(self._target.relative_error(objective))
         if error <= limits.tol:
             return "tol"
-        if settled and step >= _LEAST_STEPS and self._stalled(step, error):
+        if settled and step >= limits.least_steps and self._stalled(step, error):
             return "precision" if self._within(_NEAR_ROUNDING, best, error) else "stalled"
         if step % 16 == 15:
             crawling = limits.stall is None and self._levels[step // 2] < _CRAWL * self._levels[-1]

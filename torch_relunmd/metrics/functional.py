@@ -23,38 +23,53 @@ __all__ = [
 
 
 def relative_error(fitted: Tensor, target: Tensor, *, mask: Tensor | None = None) -> Tensor:
-    """‖fitted - target‖ / ‖target‖ for any one shape; absolute if the target is all zero."""
+    """‖fitted - target‖ / ‖target‖ for any one shape; absolute if the target is all zero.
+
+    False in ``mask`` leaves an entry out.
+    """
     return sums.ratio(sums.squared_error(fitted, target, mask)).sqrt()
 
 
 def latent_error(latent: Tensor, target: Tensor, *, mask: Tensor | None = None) -> Tensor:
-    """‖Θ - Z‖ / ‖target‖ for Θ = ``latent``, where Z is the nearest with max(0, Z) = target."""
+    """‖Θ - Z‖ / ‖target‖ for Θ = ``latent``, where Z is the nearest with max(0, Z) = target.
+
+    False in ``mask`` leaves an entry out.
+    """
     return sums.ratio(sums.latent_error(latent, target, mask)).sqrt()
 
 
 def support_precision(
     fitted: Tensor, target: Tensor, *, mask: Tensor | None = None, threshold: float = 0.0
 ) -> Tensor:
-    """The share of the entries of ``fitted`` beyond ±``threshold`` that are so in ``target``."""
+    """The share of the entries of ``fitted`` beyond ±``threshold`` that are so in ``target``.
+
+    False in ``mask`` leaves an entry out.
+    """
     return sums.share(sums.support(fitted, target, mask, threshold, 1.0))
 
 
 def support_recall(
     fitted: Tensor, target: Tensor, *, mask: Tensor | None = None, threshold: float = 0.0
 ) -> Tensor:
-    """The share of the entries of ``target`` beyond ±``threshold`` that are so in ``fitted``."""
+    """The share of the entries of ``target`` beyond ±``threshold`` that are so in ``fitted``.
+
+    False in ``mask`` leaves an entry out.
+    """
     return sums.share(sums.support(fitted, target, mask, threshold, 0.0))
 
 
 def support_f1(
     fitted: Tensor, target: Tensor, *, mask: Tensor | None = None, threshold: float = 0.0
 ) -> Tensor:
-    """The harmonic mean of that precision and recall."""
+    """The harmonic mean of the support precision and recall of ``fitted`` against ``target``.
+
+    An entry counts if it is beyond ±``threshold``. False in ``mask`` leaves an entry out.
+    """
     return sums.share(sums.support(fitted, target, mask, threshold, 0.5))
 
 
 def compression_ratio(compressed: nn.Module | Tensor, original: nn.Module | Tensor) -> Tensor:
-    """Bytes after over bytes before, as a budget is. A module counts its ``state_dict``."""
+    """The bytes of ``compressed`` over those of ``original``; a module counts its state_dict."""
     return sums.ratio(sums.sizes(compressed, original))
 
 

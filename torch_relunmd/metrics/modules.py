@@ -21,16 +21,24 @@ def _home(device: torch.device) -> torch.device:
 
 
 class _Ratio(Metric):
+    """A ratio of two sums.
+
+    Args:
+        **kwargs: Those of ``torchmetrics.Metric``.
+    """
+
     full_state_update = False
     higher_is_better: bool | None = False
     is_differentiable = False
     _threshold = 0.0
 
     def __init__(self, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
+        home = _home(torch.get_default_device())
+        with home:
+            super().__init__(**kwargs)
         # A MetricCollection merges members whose states have one name and agree after one batch.
         self._state_name = f"{type(self).__name__}_{self._threshold}".replace(".", "_")
-        zeros = torch.zeros(2, dtype=torch.float64, device=_home(torch.get_default_device()))
+        zeros = torch.zeros(2, dtype=torch.float64, device=home)
         self.add_state(self._state_name, zeros, dist_reduce_fx="sum")
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
@@ -60,9 +68,10 @@ class _Ratio(Metric):
 
 
 class RelativeError(_Ratio):
-    """``functional.relative_error`` over all batches; an update's tensors have one shape."""
+    """``functional.relative_error`` over all batches."""
 
     def update(self, fitted: Tensor, target: Tensor, *, mask: Tensor | None = None) -> None:
+        """Add a batch of ``fitted`` and ``target``, leaving out entries where ``mask`` is False."""
         self._add(sums.squared_error(fitted, target, mask))
 
     def compute(self) -> Tensor:
@@ -70,9 +79,10 @@ class RelativeError(_Ratio):
 
 
 class LatentError(_Ratio):
-    """``functional.latent_error`` over all batches; an update's tensors have one shape."""
+    """``functional.latent_error`` over all batches."""
 
     def update(self, latent: Tensor, target: Tensor, *, mask: Tensor | None = None) -> None:
+        """Add a batch of ``latent`` and ``target``, leaving out entries where ``mask`` is False."""
         self._add(sums.latent_error(latent, target, mask))
 
     def compute(self) -> Tensor:
@@ -80,6 +90,12 @@ class LatentError(_Ratio):
 
 
 class _Support(_Ratio):
+    """A measure of which entries are not zero.
+
+    Args:
+        threshold: An entry counts as nonzero if its magnitude is above this.
+    """
+
     higher_is_better = True
     _wrong_weight: float
 
@@ -88,6 +104,7 @@ class _Support(_Ratio):
         super().__init__(**kwargs)
 
     def update(self, fitted: Tensor, target: Tensor, *, mask: Tensor | None = None) -> None:
+        """Add a batch of ``fitted`` and ``target``, leaving out entries where ``mask`` is False."""
         self._add(sums.support(fitted, target, mask, self._threshold, self._wrong_weight))
 
     def compute(self) -> Tensor:
@@ -95,19 +112,19 @@ class _Support(_Ratio):
 
 
 class SupportPrecision(_Support):
-    """``functional.support_precision`` over all batches; an update's tensors have one shape."""
+    """``functional.support_precision`` over all batches."""
 
     _wrong_weight = 1.0
 
 
 class SupportRecall(_Support):
-    """``functional.support_recall`` over all batches; an update's tensors have one shape."""
+    """``functional.support_recall`` over all batches."""
 
     _wrong_weight = 0.0
 
 
 class SupportF1(_Support):
-    """``functional.support_f1`` over all batches; an update's tensors have one shape."""
+    """``functional.support_f1`` over all batches."""
 
     _wrong_weight = 0.5
 
@@ -116,16 +133,22 @@ class CompressionRatio(_Ratio):
     """``functional.compression_ratio`` of the bytes of all updates."""
 
     def update(self, compressed: nn.Module | Tensor, original: nn.Module | Tensor) -> None:
+        """Add the bytes of ``compressed`` and of ``original``, each a module or a tensor."""
         self._add(sums.sizes(compressed, original))
 
 
 class MeanAngularDeviation(_Ratio):
-    """``functional.mean_angular_deviation``, over the pairs within each (n, k) and (n, d) batch."""
+    """``functional.mean_angular_deviation``, over the pairs within each batch.
+
+    Args:
+        threshold: Only pairs of points with a cosine above this count.
+    """
 
     def __init__(self, *, threshold: float, **kwargs: Any) -> None:
         self._threshold = checks.real_number(threshold, "threshold", -1, 1)
         super().__init__(**kwargs)
 
     def update(self, embedded: Points, points: Points) -> None:
+        """Add the pairs among the (n, d) ``points``, whose (n, k) images are ``embedded``."""
         if points.shape[0]:
             self._add(sums.angles(embedded, points, self._threshold))

@@ -107,7 +107,10 @@ class FactorModel(nn.Module):
             return self._times(V) if V.ndim == 2 else self._times(V[:, None])[:, 0]
 
     def to_sparse(self, *, layout: torch.layout = torch.sparse_coo) -> Tensor:
-        """``model()`` as a sparse (m, n) tensor, outside autograd and without the dense matrix."""
+        """``model()`` as a sparse (m, n) tensor of that ``layout``, without autograd.
+
+        It is computed in tiles, so the dense matrix is never held.
+        """
         with torch.no_grad(), linalg.without_autocast(self.offset.device):
             indices, values = self._nonzeros()
         coo = torch.sparse_coo_tensor(
@@ -116,7 +119,10 @@ class FactorModel(nn.Module):
         return coo.coalesce().to_sparse(layout=layout)
 
     def error(self, X: Matrix | Target, *, mask: Matrix | None = None) -> float:
-        """‖X - model()‖ / ‖X‖ on the known entries of X (m, n); absolute if X is all zero."""
+        """‖X - model()‖ / ‖X‖ on the known entries of X (m, n); absolute if X is all zero.
+
+        False in ``mask`` marks an entry as unknown.
+        """
         target = self._target(X, mask)
         with linalg.exact_arithmetic(target.device):
             return target.relative_error(self._true_loss(target))
@@ -127,7 +133,8 @@ class FactorModel(nn.Module):
         """‖Z - Θ‖², differentiable, where Z is the matrix nearest Θ with max(0, Z) = X.
 
         It bounds ‖X - model()‖² from above, and unlike that has a gradient wherever X > 0.
-        Neither direction makes an m×n tensor. ``relative`` divides it by ‖X‖².
+        Neither direction makes an m×n tensor. ``relative`` divides it by ‖X‖², and False in
+        ``mask`` marks an entry as unknown.
         """
         target = self._target(X, mask)
         W, H = self._factors()
@@ -146,7 +153,15 @@ class FactorModel(nn.Module):
         """The (k, r) rows of W that best give ``new_rows`` (k, n), with H and the offset fixed.
 
         A model with them as its W rebuilds the rows; a symmetric model's H is Uᵀ.
-        The options are those of ``decompose``.
+        It descends from zero, and then from any of the model's own rows of W that does better.
+
+        Args:
+            new_rows: (k, n), of any kind that ``decompose`` takes.
+            mask: (k, n); False marks an entry as unknown.
+            l2: Adds l2 times the squared norm of the result to the squared error.
+            tol: Stop once the relative error is at most this.
+            max_iter: Stop after this many steps.
+            max_time: Stop after the step during which this many seconds have passed.
         """
         # The one import against the package's order: encoding is a fit, yet belongs on the model.
         from ..decomposition.encoding import encode

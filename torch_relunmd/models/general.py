@@ -39,7 +39,10 @@ class TwoFactorModel(FactorModel):
     def from_factors(
         cls, W: Tensor, H: Tensor, *, offset: float = 0.0, learn_offset: bool = False
     ) -> Self:
-        """A model with copies of W (m, r) and H (r, n), in the dtype and on the device of W."""
+        """A model with copies of W (m, r) and H (r, n), in the dtype and on the device of W.
+
+        Its offset starts at ``offset``, and is a parameter if ``learn_offset``.
+        """
         W, H = checked_factor(W, "W"), checked_factor(H, "H")
         if W.shape[1] != H.shape[0]:
             raise ValueError(
@@ -65,6 +68,8 @@ class ReLUNMD(TwoFactorModel):
         rank: r, from 1 to min(m, n).
         offset: A fixed number, or "learn" for a parameter that starts at 0.
         seed: Draws the factors without touching torch's global generator.
+        dtype: That of the factors. The default is torch's.
+        device: Where they are made. The default is torch's.
 
     Attributes:
         W: (m, r) parameter.

@@ -27,6 +27,8 @@ class SignedNMD(TwoFactorModel):
         rank: r, from 1 to min(m, n).
         offset: A fixed number of at most 0, or "learn" for a parameter that starts at 0.
         seed: Draws the factors without touching torch's global generator.
+        dtype: That of the factors. The default is torch's.
+        device: Where they are made. The default is torch's.
 
     Attributes:
         W: (m, r) parameter.

@@ -20,6 +20,8 @@ class SymmetricReLUNMD(FactorModel):
         exact_diagonal: Store the diagonal as it is, and leave it out of every loss. UUᵀ is
             largest on its diagonal, which suits a graph without loops badly.
         seed: Draws U without touching torch's global generator.
+        dtype: That of the factors. The default is torch's.
+        device: Where they are made. The default is torch's.
 
     Attributes:
         U: (n, r) parameter.
@@ -57,7 +59,10 @@ class SymmetricReLUNMD(FactorModel):
         learn_offset: bool = False,
         diagonal: Tensor | None = None,
     ) -> SymmetricReLUNMD:
-        """A model with copies of U (n, r) and, if given, of an exact diagonal (n,)."""
+        """A model with copies of U (n, r) and, if given, of an exact diagonal (n,).
+
+        Its offset starts at ``offset``, and is a parameter if ``learn_offset``.
+        """
         U = checked_factor(U, "U")
         model = cls(*U.shape, device="meta")
         model.U = nn.Parameter(U)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..kernels import SMALL_MATRIX, UNKNOWN, Factors, Residual, row_blocks
+from ..linalg import on_capable_device
 from ..models import ReLUNMD
 from ..target import Matrix, Target
 from .base import Point
@@ -77,7 +78,7 @@ class EM(Naive):
 
 def censored_moments(g: Tensor) -> tuple[Tensor, Tensor]:
     """For z ~ N(g, 1) given z ≤ 0: g minus its mean, and its variance."""
-    rho = math.sqrt(2 / math.pi) / torch.special.erfcx(g / math.sqrt(2))
+    rho = math.sqrt(2 / math.pi) / on_capable_device(torch.special.erfcx, g / math.sqrt(2))
     # Far out, 1 - (ρ - g)ρ is all rounding; its series in 1/g² takes over.
     u = g.square().reciprocal()
     far = g > torch.finfo(g.dtype).eps ** -0.11

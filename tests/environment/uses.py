@@ -1,0 +1,114 @@
+"""What users do with fits, models, metrics and tasks; each use takes a device and gives tensors."""
+
+import warnings
+from functools import partial
+
+import dense
+import torch
+
+import torch_relunmd as nmd
+from torch_relunmd import metrics, tasks
+from torch_relunmd.optim.registry import SOLVERS
+
+X = (dense.planted_symmetric(30, 4)[0] + dense.planted_symmetric(30, 2, 1, -1)[0]).float()
+SIGNED = torch.nn.functional.softshrink(
+    dense.gaussian(30, 3) @ dense.gaussian(3, 30, seed=1)
+).float()
+KNOWN = dense.random_mask(30, 30, 0.9)
+POINTS = dense.gaussian(30, 3).float()
+DISTANCES = (POINTS[:, None] - POINTS).square().sum(2)
+
+
+def fit(device, X=X, steps=3, **options):
+    return [nmd.decompose(X.to(device), 3, max_iter=steps, **options).model()]
+
+
+def from_numpy(device):
+    options = {"mask": KNOWN.double().numpy(), "device": device, "max_iter": 3}
+    return [nmd.decompose(X.double().numpy(), 3, **options).model()]
+
+
+def rank_search(device):
+    return [nmd.decompose(X.to(device), max_error=0.5, max_iter=5).model()]
+
+
+def model_methods(device, X=X, **options):
+    X = X.to(device)
+    model = nmd.decompose(X, 3, max_iter=2, **options).model
+    loss, backward = model.latent_loss(X), X.device.type != "privateuseone"  # autograd lacks it
+    return [
+        model(),
+        model.latent(),
+        model.rows([1, 2]),
+        model.entries([1, 2], [2, 2]),
+        model @ X,
+        model.to_sparse().to_dense(),
+        model.encode(X, max_iter=3),
+        X.new_tensor(model.error(X)),
+        loss,
+        *(torch.autograd.grad(loss + (model @ X).sum(), model.parameters()) if backward else ()),
+    ]
+
+
+def stepping(device):
+    model = nmd.ReLUNMD(X.shape, 3, seed=0, dtype=X.dtype, device=device)
+    solver = nmd.optim.EBCD(model, X)
+    solver.step()
+    solver.load_state_dict(solver.state_dict())
+    return [solver.step(), model()]
+
+
+def measures(device):
+    pair, points = (SIGNED.to(device), X.to(device)), POINTS.to(device)
+    given = {
+        metrics.RelativeError(): pair,
+        metrics.LatentError(): pair,
+        metrics.SupportF1(): pair,
+        metrics.CompressionRatio(): pair,
+        metrics.MeanAngularDeviation(threshold=0.5): (points + 0.01, points),
+    }
+    return [metric.to(device)(*arguments) for metric, arguments in given.items()]
+
+
+def completion(device):
+    return [tasks.complete_low_rank(X.to(device), 3, max_iter=3).matrix]
+
+
+def distances(device):
+    D = DISTANCES.to(device)
+    with warnings.catch_warnings(action="ignore"):  # of an outlying point
+        return [tasks.complete_distances(D, D < 9, 3).distances]
+
+
+def embedding(device):
+    return [tasks.embed(X.to(device), 3, threshold=0.5, max_iter=3).points]
+
+
+def clustering(device):
+    graph = tasks.similarity_graph(POINTS.to(device))
+    found = tasks.cluster(graph, 3, max_iter=3)
+    return [graph.to_dense(), found.fit.model(), found.labels[:, None] == found.labels]
+
+
+USES = {
+    **{name: partial(fit, solver=name, symmetric="apb" in name) for name in SOLVERS},
+    **{name: partial(fit, init=name, offset="learn") for name in ("svd", "nuclear", "sphere")},
+    "by rows": partial(fit, steps=18, mask=KNOWN, l2=0.1),
+    "lean momentum": partial(fit, solver="3b", solver_options={"exact": False}),
+    "general": model_methods,
+    "signed": partial(model_methods, X=SIGNED, signed=True),
+    "symmetric": partial(model_methods, symmetric=True, exact_diagonal=True, init="svd"),
+    **{
+        use.__name__: use
+        for use in (
+            from_numpy,
+            rank_search,
+            stepping,
+            measures,
+            completion,
+            distances,
+            embedding,
+            clustering,
+        )
+    },
+}
