@@ -133,8 +133,10 @@ def test_the_first_thread_to_leave_does_not_lower_the_others_precision():
     assert torch.get_float32_matmul_precision() == "high"
 
 
-def test_a_model_compiles_whole_and_keeps_its_precision():
+@pytest.mark.parametrize("autocast", [False, True])
+def test_a_model_compiles_whole_and_keeps_its_precision(autocast):
     model = nmd.ReLUNMD((20, 30), 3, seed=0)
-    with torch.autocast("cpu", torch.bfloat16):
+    with torch.autocast("cpu", torch.bfloat16, enabled=autocast):
         found = torch.compile(model, backend="eager", fullgraph=True)()
     assert_close(found, (model.W @ model.H).relu())
+    assert_close(torch.export.export(model, ()).module()(), found)

@@ -32,10 +32,10 @@ def as_float64(tensor: Tensor) -> Tensor:
 
 def on_capable_device(function: Callable[..., Any], *tensors: Tensor, **options: Any) -> Any:
     """``function(*tensors, **options)``, whose tensor or tuple of tensors is on their device."""
-    home = tensors[0].device
-    if (device := capable_device(home)) == home:
+    if tensors[0].is_cpu:
         return function(*tensors, **options)
-    result = function(*(tensor.to(device) for tensor in tensors), **options)
+    home = tensors[0].device
+    result = function(*(tensor.to(capable_device(home)) for tensor in tensors), **options)
     return result.to(home) if isinstance(result, Tensor) else tuple(own.to(home) for own in result)
 
 

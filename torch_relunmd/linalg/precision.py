@@ -12,6 +12,7 @@ import torch
 _REDUCED = {"tf32", "bf16"}
 # Every way of lowering the precision of float32 products shows in one of these two settings.
 _BACK_ENDS = "cuda", "mkldnn"
+_NOTHING = nullcontext()
 
 
 def _precision(back_end: str) -> str:
@@ -50,6 +51,14 @@ class _FullPrecision:
                     self._inside.discard(thread)
                     self._restore_if_empty()
 
+    def is_held(self, kind: str) -> bool:
+        """Whether entering again would change nothing; asking is several times quicker."""
+        return (
+            threading.get_ident() in self._inside
+            and not (_autocasts(kind) or _autocasts("cpu"))
+            and _REDUCED.isdisjoint(map(_precision, _BACK_ENDS))
+        )
+
     def after_fork(self) -> None:
         """Only the thread that forked lives on."""
         self._lock = threading.RLock()
@@ -82,10 +91,12 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_FULL_PRECISION.after_fork)
 
 
+def _autocasts(kind: str) -> bool:
+    return kind != "meta" and torch.is_autocast_enabled(kind)
+
+
 def _autocast_off(kind: str) -> AbstractContextManager[object]:
-    if kind != "meta" and torch.is_autocast_enabled(kind):
-        return torch.autocast(kind, enabled=False)
-    return nullcontext()
+    return torch.autocast(kind, enabled=False) if _autocasts(kind) else _NOTHING
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[object]:
@@ -96,11 +107,21 @@ def without_autocast(device: torch.device) -> AbstractContextManager[object]:
     """
     if torch.compiler.is_compiling():
         return _autocast_off(device.type)
-    return _FULL_PRECISION.held(device.type)
+    return _NOTHING if _FULL_PRECISION.is_held(device.type) else _FULL_PRECISION.held(device.type)
+
+
+def exact_arithmetic(device: torch.device) -> AbstractContextManager[object]:
+    """``without_autocast``, and no graph; new tensors are ordinary even under inference mode."""
+    if (
+        torch.compiler.is_compiling()
+        or torch.is_grad_enabled()
+        or torch.is_inference_mode_enabled()
+    ):
+        return _without_graph(device)
+    return without_autocast(device)
 
 
 @contextmanager
-def exact_arithmetic(device: torch.device) -> Iterator[None]:
-    """``without_autocast``, and no graph; new tensors are ordinary even under inference mode."""
+def _without_graph(device: torch.device) -> Iterator[None]:
     with torch.inference_mode(False), torch.no_grad(), without_autocast(device):
         yield

@@ -25,8 +25,8 @@ from .shortlist import Shortlist
 # minimises the sum. No constant here changes what a pass computes, only how long it takes;
 # `scripts/benchmark speed skipping` shows their joint effect.
 
-# Following a list takes some twenty torch calls a pass, a few tenths of a millisecond. A sweep of
-# this many entries takes a few milliseconds, so below it the calls would eat much of the gain.
+# Following a list normalises all m + n directions in each pass. That takes about a tenth of a sweep
+# at 10,000×10,000, and its share grows as 1/side: to a third at this size, which is 2,900×2,900.
 _LEAST_ENTRIES = 1 << 23
 # At 4 bytes an index against the 8 that X takes for a nonzero, the list is at most six times X.
 _ROOM_PER_NONZERO = 12
@@ -159,7 +159,7 @@ def _price(theta: Factors) -> float:
 
     A sweep spends r + 4 operations on an entry: its product and its sign. On a list, no load is
     shared between entries, which triples that; and about 100 go to the index, the marks and the
-    sum across a vector. Both figures are empirical.
+    sum across a vector. Both figures are rough, and vary with the processor.
     """
     return 3 + 100 / (len(theta.H) + 4)
 

@@ -255,12 +255,12 @@ class Solver(Optimizer):
         The model stays as it is, so that a loop can ``write`` only the best point into it.
         """
         self.free = self._read_free()
-        move = partial(self._restart, theta)
+        with exact_arithmetic(self.target.device):
+            point = self._restart(theta)
         while True:
-            with exact_arithmetic(self.target.device):
-                point = move()
             yield point
-            move = partial(self._next, point)
+            with exact_arithmetic(self.target.device):
+                point = self._next(point)
 
     def write(self, theta: Factors) -> None:
         """Put the free parts of ``theta`` into the model, in the units of X."""
