@@ -57,6 +57,11 @@ def test_no_row_of_the_model_gives_a_new_row_better_than_its_code(seed, share, l
     assert (losses <= others.amin(1) + 1e-9).all()
 
 
+def test_an_exact_fit_is_encoded_exactly_whatever_the_tolerance():
+    X, W, H = dense.planted()
+    torch.testing.assert_close(nmd.ReLUNMD.from_factors(W, H).encode(X[5:], tol=0.1), W[5:])
+
+
 def test_a_model_too_large_to_search_still_knows_its_training_rows(monkeypatch):
     monkeypatch.setattr(encoding, "_FREE_WORK", 0)
     monkeypatch.setattr(encoding, "_PASSES", 1)

@@ -47,12 +47,11 @@ def encode(
         zeros = H.new_zeros(target.shape[0], len(H), dtype=target.dtype)
         fit = _descend(model, target, zeros, l2, limits)
         codes = fit.model._factors()[0].detach()
-        if fit.stop_reason != "tol":
-            better = _Search(model, target, l2).improved(codes)
-            if target.shards.any(not torch.equal(better, codes)):
-                if limits.max_iter is not None:
-                    limits = replace(limits, max_iter=limits.max_iter - fit.n_iter)
-                codes = _descend(model, target, better, l2, limits).model._factors()[0].detach()
+        better = _Search(model, target, l2).improved(codes)
+        if target.shards.any(not torch.equal(better, codes)):
+            if limits.max_iter is not None:
+                limits = replace(limits, max_iter=limits.max_iter - fit.n_iter)
+            codes = _descend(model, target, better, l2, limits).model._factors()[0].detach()
         return codes.to(H.dtype)
 
 

@@ -32,9 +32,8 @@ class BCD(Solver):
 
     def advance(self, point: Point) -> Point:
         Z = self._latent(point)
-        return self._visit(
-            self._with_best_offset(alternate(Z, Z.theta, self.free, self.scaled_l2), Z)
-        )
+        theta = alternate(Z, Z.theta, self.free, self.scaled_l2)
+        return self._visit(self._with_best_offset(theta, Z))
 
     def _visit(self, theta: Factors) -> Point:
         """Measure ``theta``, and keep what the same pass can give of the next step."""

@@ -66,7 +66,7 @@ class Target:
             source = X.device if isinstance(X, Tensor) else torch.device("cpu")
             self.device = source if device is None else _indexed(device)
             if isinstance(X, Tensor) and (self.dtype, self.device.type) == (torch.float64, "cpu"):
-                X = X.cpu()  # nor may X's own
+                X = X.cpu()  # its own device may have no float64 either
             entries = nonzeros(X, self.dtype)
             known = read_mask(X, mask, entries.values.device)
             if known is not None:

@@ -80,9 +80,8 @@ class Schedule:
         if self._annealing:
             memory["age"] += stuck * memory["length"] // 8
         elif stuck or memory["age"] >= memory["next_check"]:
-            memory["over"] = (stuck and memory["mark"] < math.inf) or loss >= memory["mark"] * (
-                1 - _SLOW
-            )
+            mark = memory["mark"]
+            memory["over"] = (stuck and mark < math.inf) or loss >= mark * (1 - _SLOW)
             memory.update({"mark": loss, "next_check": memory["age"] + max(1, memory["age"] // 4)})
 
     def begin_cycle(self) -> None:

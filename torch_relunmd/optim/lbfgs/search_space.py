@@ -124,11 +124,9 @@ class SearchSpace:
         W, H, _ = self.unpack(x)
         sides = (self._free.W, H.T[self._columns]), (self._free.H, W)
         grams = [gram(F) for free, F in sides if free]
-        return (
-            [shared_preconditioner(own, l2) for own in self._shards.sum(torch.stack(grams))]
-            if grams
-            else []
-        )
+        if not grams:
+            return []
+        return [shared_preconditioner(own, l2) for own in self._shards.sum(torch.stack(grams))]
 
     @property
     def scaling_by_row_size(self) -> int:
@@ -137,11 +135,8 @@ class SearchSpace:
 
     def scaling_by_row(self, x: Tensor, l2: float, clipped_weight: float) -> list[Tensor]:
         sides = self._free.W, self._columns if self._free.H else None
-        return [
-            row_preconditioners(
-                self._sweep, self._shards, self.unpack(x), *sides, l2, clipped_weight
-            )
-        ]
+        theta = self.unpack(x)
+        return [row_preconditioners(self._sweep, self._shards, theta, *sides, l2, clipped_weight)]
 
     def scaled(self, scaling: list[Tensor], vector: Tensor) -> Tensor:
         """``vector`` times the preconditioner from either kind of scaling."""

@@ -173,9 +173,8 @@ class ScaledLBFGS(Solver):
         elif age % _BY_ROW_EVERY == 0 or not pairs:
             # The nearer the fit, the shorter the steps, and the fewer clipped entries come up.
             error = self.target.relative_error(here.true_loss)
-            memory["scaling"] = space.scaling_by_row(
-                here.x, l2, min(max(0.2 * error**0.5, 1e-4), 0.1)
-            )
+            clipped_weight = min(max(0.2 * error**0.5, 1e-4), 0.1)
+            memory["scaling"] = space.scaling_by_row(here.x, l2, clipped_weight)
             return True
         return due
 
