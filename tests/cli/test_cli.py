@@ -102,14 +102,14 @@ def test_a_mistake_gives_one_line(run, command, cause):
 
 
 def test_ctrl_c_saves_the_best_model(run, monkeypatch):
-    advance, steps = nmd.optim.BCD._advance, iter(range(5, -1, -1))
+    advance, steps = nmd.optim.BCD.advance, iter(range(5, -1, -1))
 
     def interrupted(self, point):
         if not next(steps):
             signal.default_int_handler(signal.SIGINT, None)
         return advance(self, point)
 
-    monkeypatch.setattr(nmd.optim.BCD, "_advance", interrupted)
+    monkeypatch.setattr(nmd.optim.BCD, "advance", interrupted)
     code, out, _ = run("fit x.npy -r 3 --solver bcd -o model --json")
     assert (code, json.loads(out)["n_iter"]) == (130, 5)
     assert nmd.load("model").error(X) == pytest.approx(json.loads(out)["error"], rel=1e-4)

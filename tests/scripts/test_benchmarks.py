@@ -17,7 +17,7 @@ from scripts.printed import tables
 
 import torch_relunmd as nmd
 
-SCRIPTS = Path(__file__).parents[2] / "scripts"
+SCRIPTS = Path(__file__).parents[2] / "scripts" / "benchmarks"
 
 
 def printed_as(value):
