@@ -1,116 +1,157 @@
-"""Packing and network compression, against SVD and top-k storage of the same bytes."""
+"""Packing and network compression, against rounding, GPTQ and top-k storage of the same bytes."""
 
 import copy
 import statistics
 from functools import cache, partial
 from typing import Any
 
+import rivals
 import torch
 from harness import RANKS, Bench, geometric_mean, main, show
 from language_model import perplexity, pretrained, text_batches
+from matplotlib.figure import Figure
+from rivals import by_svd
 from torch import Tensor, nn
 
 import torch_relunmd as nmd
 from torch_relunmd.metrics.functional import relative_error
-from torch_relunmd.models.packed import state_bytes
-from torch_relunmd.nn.calibration import call_on_batch, gather_inputs
-from torch_relunmd.packing.calibrated import Calibrated
-from torch_relunmd.packing.source import Source
 
-
-def by_svd(A: Tensor, nbytes: int) -> Tensor:
-    """Truncated SVD, at 2 bytes a number."""
-    U, values, Vh = torch.linalg.svd(A, full_matrices=False)
-    rank = nbytes // (2 * sum(A.shape))
-    fitted: Tensor = U[:, :rank] * values[:rank] @ Vh[:rank]
-    return fitted
-
-
-def by_top_k(A: Tensor, nbytes: int, sizes: Tensor | float = 1.0) -> Tensor:
-    """The largest entries, weighted by ``sizes``, in CSR with 2-byte values and indices."""
-    count = min((nbytes - 2 * min(A.shape)) // 4, A.numel())
-    kept = (A * sizes).abs().flatten().topk(count, sorted=False).indices
-    return A.new_zeros(A.numel()).index_copy_(0, kept, A.flatten()[kept]).view_as(A).half().float()
+_HEAD_BYTES, _NONLINEAR = 32768, ("relu", "signed", "softmax")
 
 
 def miss(fitted: Tensor, A: Tensor) -> float:
-    return float(relative_error(fitted.detach(), A))
+    return float(relative_error(fitted.detach().cpu(), A))
 
 
 def pruned(weight: Tensor, density: float) -> Tensor:
     return weight * (weight.abs() > weight.abs().quantile(1 - density))
 
 
+def runs(bench: Bench, part: str, length: int, count: int) -> list[Tensor]:
+    """The first runs of WikiText-2's ``part``; without the data, of Python's language reference."""
+    tokenizer = pretrained()[1]
+    if path := bench.file(f"wikitext2-{part}.txt"):
+        text = path.read_text(encoding="utf-8")[: 12 * length * count]
+        tokens = tokenizer(text, return_tensors="pt", verbose=False).input_ids
+        return list(tokens.split(length, dim=1)[:count])
+    batches = text_batches(tokenizer, length)
+    return batches[:count] if part == "valid" else batches[-count:]
+
+
+def samples(bench: Bench) -> dict[str, Tensor]:
+    return _samples(runs(bench, "test", 256 if bench.quick else 1024, 1)[0])
+
+
 @cache
-def samples() -> dict[str, Tensor]:
-    """From distilgpt2: all attention maps at 1,024 tokens, one layer's activations, two weights."""
-    net, tokenizer = pretrained()
+def _samples(tokens: Tensor) -> dict[str, Tensor]:
+    """From distilgpt2: all attention maps, one layer's activations, and three weights."""
+    net = pretrained()[0]
     net.set_attn_implementation("eager")
-    mlp = net.transformer.h[2].mlp
+    blocks = net.transformer.h
     found: dict[str, Tensor] = {}
-    mlp.c_fc.register_forward_hook(lambda *call: found.update(activations=call[2][0].relu()))
+    blocks[2].mlp.c_fc.register_forward_hook(
+        lambda *call: found.update(activations=call[2][0].relu())
+    )
     with torch.no_grad():
-        maps = net.transformer(text_batches(tokenizer, 1024)[0], output_attentions=True).attentions
-    square = net.transformer.h[3].attn.c_proj.weight.detach()
+        maps = net.transformer(tokens, output_attentions=True).attentions
     return found | {
         "maps": torch.cat(maps).flatten(0, 1),
-        "wide": mlp.c_fc.weight.detach(),
-        "square": square,
+        "wide": blocks[2].mlp.c_fc.weight.detach().T,
+        "square": blocks[3].attn.c_proj.weight.detach().T,
+        "fused": blocks[1].attn.c_attn.weight.detach().T,
     }
+
+
+def draw(bench: Bench, name: str, labels: tuple[str, str], x: Any, lines: dict[str, Any]) -> None:
+    figure = Figure(figsize=(6, 4), layout="constrained")
+    axes = figure.subplots()
+    for label, y in lines.items():
+        axes.plot(x, y, "o-", label=label)
+    axes.set(xlabel=labels[0], ylabel=labels[1], xscale="log", yscale="log")
+    axes.set_xticks(x, [f"{own:g}" for own in x])
+    axes.set_xticks([], minor=True)
+    axes.grid(alpha=0.3)
+    axes.legend()
+    bench.picture(figure, name)
 
 
 def attention(bench: Bench) -> None:
-    ratios: dict[str, list[float]] = {
-        "pack": [],
-        "pack without NMD": [],
-        "its sparse form alone": [],
-    }
-    times, worst, nbytes = [], 0.0, 32768
-    for A in samples()["maps"][:: 36 if bench.quick else 1]:
+    maps, nbytes = samples(bench)["maps"], _HEAD_BYTES // (8 if bench.quick else 1)
+    ours, linear, times, top_k, forms = [], [], [], [], []
+    for A in maps[:: 36 if bench.quick else 1]:
         seconds, packed = bench.timed(partial(nmd.pack, A.to(bench.device), nbytes))
-        ours, top_k = miss(packed().cpu(), A), miss(by_top_k(A, nbytes), A)
-        worst = max(worst, ours / min(top_k, miss(by_svd(A, nbytes), A)))
-        if top_k > 0.01:
-            source = Source(nmd.Target(A))
-            sparse = source.target.relative_error(
-                source.sparse_loss(source.most_entries("sparse", 0, nbytes))
-            )
-            for own, error in zip(
-                ratios.values(),
-                (ours, miss(nmd.pack(A, nbytes, effort=0)(), A), sparse),
-                strict=True,
-            ):
-                own.append(error / top_k)
-            times.append(seconds)
-    rows = [(name, geometric_mean(own), max(own)) for name, own in ratios.items()]
+        top_k.append(miss(rivals.by_8_bit_top_k(A, nbytes), A))
+        ours.append(miss(packed(), A) / top_k[-1])
+        linear.append(miss(nmd.pack(A, nbytes, effort=0)(), A) / top_k[-1])
+        times.append(seconds)
+        forms.append(packed.form)
+    rows = [("pack", geometric_mean(ours), max(ours))]
+    rows.append(("without nonlinear factors", geometric_mean(linear), max(linear)))
     show(
-        f"Error over top-k's, at 32 KiB, on the {len(times)} heads that it leaves above 0.01",
-        ("method", "geometric mean", "worst"),
+        f"Error over that of 8-bit top-k ({geometric_mean(top_k):.3g}), on {len(ours)} heads",
+        ("method", "geometric mean", "worst head"),
         rows,
     )
-    print(f"\n{statistics.mean(times):.2f} s a head; at worst {worst:.3f} of the better rival.")
+    print(f"\n{statistics.mean(times):.2f} s a head, at most {max(times):.2f} s.", end=" ")
+    print(f"{forms.count('softmax')} chose the softmax.")
+
+
+def attention_sizes(bench: Bench) -> None:
+    maps, sizes = samples(bench)["maps"][:: 72 if bench.quick else 13], (8, 16, 32, 64, 128)
+    methods: dict[str, Any] = {
+        "top-k, 8-bit values": rivals.by_8_bit_top_k,
+        "pack, without nonlinear factors": lambda A, nbytes: nmd.pack(A, nbytes, effort=0)(),
+        "pack": lambda A, nbytes: nmd.pack(A, nbytes)(),
+    }
+    lines = {
+        name: [geometric_mean(miss(own(A, 1024 * size), A) for A in maps) for size in sizes]
+        for name, own in methods.items()
+    }
+    header = "method", *(f"{size} KiB" for size in sizes)
+    show(f"Error on {len(maps)} heads", header, [(name, *own) for name, own in lines.items()])
+    draw(bench, "attention.png", ("KiB for each head", "relative error"), sizes, lines)
+
+
+def pruned_weights(bench: Bench) -> None:
+    found, rows = samples(bench), []
+    weights = (
+        [found["square"][:128]] if bench.quick else [found[k] for k in ("wide", "square", "fused")]
+    )
+    for density in 0.02, 0.1, 0.5:
+        for share in 2, 4:
+            errors, nonlinear = [], 0
+            for A in (pruned(weight, density) for weight in weights):
+                count = int(A.count_nonzero())
+                nbytes = (2 * count + rivals.index_bytes(count, A.numel())) // share
+                packed: Any = nmd.pack(A.to(bench.device), nbytes, effort=0.1 if bench.quick else 1)
+                tried = packed(), *(rivals.by_best_top_k(A, nbytes, own) for own in (False, True))
+                errors.append([miss(own, A) for own in tried])
+                nonlinear += packed.form in _NONLINEAR
+            ours, *others = map(geometric_mean, zip(*errors, strict=True))
+            worst = max(own[0] / own[2] for own in errors)
+            rows.append((f"{density:.0%}", f"1/{share}", ours, *others, worst, nonlinear))
+    header = "kept", "bytes", "pack", "top-k by ranges", "or by k-means", "worst ratio", "nonlinear"
+    show(f"{len(weights)} pruned weights, in a share of their 16-bit sparse form", header, rows)
 
 
 def packing(bench: Bench) -> None:
-    found = samples()
-    cases = {"activations": (found["activations"], 1 << 18)}
-    for density in 0.02, 0.1:
-        A = pruned(found["wide"], density)
-        cases[f"weight pruned to {density:.0%}"] = A, 2 * int(A.count_nonzero())
+    activations = samples(bench)["activations"]
+    cases = {"activations": (activations, activations.numel() // 12)}
     for name, X in bench.matrices(RANKS).items():
         cases[name] = torch.tensor(X.toarray(), dtype=torch.float32), X.nnz
     rows = []
     for name, (A, nbytes) in cases.items():
         packed: Any = nmd.pack(A.to(bench.device), nbytes, effort=0.1 if bench.quick else 1)
-        rivals = (miss(rival(A, nbytes), A) for rival in (by_svd, by_top_k))
-        rows.append((name, packed.nbytes, packed.describe(), miss(packed().cpu(), A), *rivals))
-    show("pack", ("matrix", "bytes", "form", "error", "SVD", "top-k"), rows)
+        others = nmd.pack(A, nbytes, effort=0)(), rivals.by_best_top_k(A, nbytes, True)
+        errors = (miss(own, A) for own in (packed(), *others, by_svd(A, nbytes)))
+        rows.append((name, packed.nbytes, packed.describe(), *errors))
+    show("pack", ("matrix", "bytes", "form", "error", "effort=0", "best top-k", "SVD"), rows)
 
 
 def signed_forms(bench: Bench) -> None:
     rows, steps = [], 5 if bench.quick else 200
     for density in 0.02, 0.1, 0.3:
-        A = pruned(samples()["square"], density)
+        A = pruned(samples(bench)["square"], density)
         for rank in 8, 32:
             above, below = (
                 nmd.decompose(side.relu(), rank // 2, max_iter=steps).model() for side in (A, -A)
@@ -132,67 +173,81 @@ def signed_forms(bench: Bench) -> None:
     )
 
 
+def input_grams(net: Any, names: list[str], batches: list[Tensor]) -> dict[str, Tensor]:
+    grams: dict[str, Any] = dict.fromkeys(names, 0)
+
+    def add(name: str, _: object, args: tuple[Tensor]) -> None:
+        grams[name] += args[0][0].T @ args[0][0]
+
+    net = copy.deepcopy(net)
+    for name in names:
+        net.get_submodule(name).register_forward_pre_hook(partial(add, name))
+    with torch.no_grad():
+        for batch in batches:
+            net.transformer(batch)
+    return grams
+
+
+def generate(net: Any, prompt: Tensor, tokens: int) -> None:
+    with torch.inference_mode():
+        net.generate(prompt, min_new_tokens=tokens, max_new_tokens=tokens, pad_token_id=0)
+
+
 def layers(bench: Bench) -> None:
-    net, tokenizer = pretrained()
-    batches = text_batches(tokenizer, 512)
-    calibration, held_out = (
-        (batches[:2], batches[-1:]) if bench.quick else (batches[:16], batches[-6:])
+    net, chosen = (
+        pretrained()[0].requires_grad_(False),
+        "h.5.attn" if bench.quick else "transformer.h",
     )
-    chosen = "h.5.attn" if bench.quick else "transformer.h"
-    names = {n: m for n, m in net.named_modules() if chosen in n and type(m).__name__ == "Conv1D"}
-    seen, unseen = (
-        gather_inputs(net, names, own, call_on_batch) for own in (calibration, held_out)
-    )
-    rows = []
-    for budget in 0.1, 0.25:
-        ours = copy.deepcopy(net)
+    sizes = (128, 2, 1) if bench.quick else (512, 16, 12)
+    calibration, held_out = runs(bench, "valid", *sizes[:2]), runs(bench, "test", *sizes[::2])
+    names = [n for n, m in net.named_modules() if chosen in n and type(m).__name__ == "Conv1D"]
+    grams, widths = input_grams(net, names, calibration), (3,) if bench.quick else (2, 3, 4, 8)
+    methods: dict[str, Any] = {
+        "rounding to nearest": lambda A, _, bits: rivals.by_rounding(A, bits),
+        "GPTQ": rivals.by_gptq,
+        "GPTQ, reordered and clipped": partial(rivals.by_gptq, reorder=True),
+    }
+    lines: dict[str, list[float]] = {name: [] for name in (*methods, "compress")}
+    weights = sum(net.get_submodule(name).weight.numel() for name in names)
+    biases, costs = sum(net.get_submodule(name).bias.nbytes for name in names), []
+    for bits in widths:
+        for method, rounded in methods.items():
+            other = copy.deepcopy(net)
+            for name in names:
+                weight = other.get_submodule(name).weight
+                weight.copy_(rounded(weight.T, grams[name], bits).T)
+            lines[method].append(perplexity(other, held_out))
+        ours, budget = (
+            copy.deepcopy(net),
+            ((bits + 0.25) * weights / 8 + biases) / (4 * weights + biases),
+        )
         seconds, report = bench.timed(
             partial(nmd.nn.compress, ours, budget, layers=chosen, calibration=calibration)
         )
-        weights: dict[str, dict[str, Tensor]] = {}
-        errors: dict[str, list[float]] = {}
-        for row in report.layers:
-            A, new = names[row.name].weight.detach().T, ours.get_submodule(row.name)
-            inputs, nbytes, gram = seen[row.name], state_bytes(new.matrix), unseen[row.name].gram
-            assert inputs.gram is not None
-            assert gram is not None
-            Q = Calibrated(
-                Source(nmd.Target(A, signed=True)), inputs.gram, inputs.samples
-            )._leading(nbytes // (2 * sum(A.shape)))
-            fitted = {
-                "ours": new.weight.detach().T,
-                "SVD": by_svd(A, nbytes),
-                "magnitude pruning": by_top_k(A, nbytes),
-                "SVD, calibrated": Q @ (Q.T @ A),
-                "pruning, calibrated": by_top_k(A, nbytes, inputs.gram.diagonal().sqrt()),
-            }
-            energy = (A @ gram * A).sum()
-            for method, B in fitted.items():
-                weights.setdefault(method, {})[f"{row.name}.weight"] = B.T
-                errors.setdefault(method, []).append(
-                    float((((A - B) @ gram * (A - B)).sum() / energy).sqrt())
-                )
-        for method, own in errors.items():
-            other = copy.deepcopy(net)
-            other.load_state_dict(weights[method], strict=False)
-            wins = sum(a < b for a, b in zip(errors["ours"], own, strict=True))
-            rows.append(
-                (
-                    f"{budget:g}",
-                    method,
-                    statistics.mean(own),
-                    "" if method == "ours" else f"{wins} of {len(own)}",
-                    perplexity(other, held_out),
-                )
-            )
-        with_factors = sum(row.form.startswith(("relu", "signed")) for row in report.layers)
-        print(f"\nBudget {budget}: {seconds:.0f} s; {with_factors} layers chose an NMD form.")
-    header = "budget", "method", "mean output error", "ours is lower in", "perplexity"
-    show(
-        f"distilgpt2 on held-out text; dense perplexity {perplexity(net, held_out):.1f}",
-        header,
-        rows,
+        lines["compress"].append(perplexity(ours, held_out))
+        steps = (
+            partial(generate, own, held_out[0][:, :1], 2 if bench.quick else 32)
+            for own in (net, ours)
+        )
+        dense, packed = bench.fastest(*steps, repeats=3)
+        modules = [ours.get_submodule(name) for name in names]
+        held = sum(t.nbytes for own in modules for t in (*own.parameters(), *own.buffers()))
+        nonlinear = sum(row.form.startswith(_NONLINEAR) for row in report.layers)
+        spent = 8 * (report.bytes_after - biases) / weights
+        costs.append((spent, seconds, held / report.bytes_after, packed / dense, nonlinear))
+    dense_perplexity, spent = perplexity(net, held_out), [bits + 0.25 for bits in widths]
+    header = "method", *(f"{own} bits" for own in spent)
+    rows = [(name, *(f"{own:.2f}" for own in found)) for name, found in lines.items()]
+    show(f"Perplexity; the dense model has {dense_perplexity:.2f}", header, rows)
+    titles = (
+        "bits a weight",
+        "seconds",
+        "held / reported",
+        "time a token / dense",
+        "nonlinear layers",
     )
+    show("What compress took and gave", titles, costs)
+    draw(bench, "weights.png", ("bits a weight", "perplexity"), spent, lines)
 
 
 def layer_speed(bench: Bench) -> None:
@@ -212,7 +267,5 @@ def layer_speed(bench: Bench) -> None:
 
 
 if __name__ == "__main__":
-    main(
-        __doc__,
-        {own.__name__: own for own in (layer_speed, attention, packing, signed_forms, layers)},
-    )
+    experiments = layer_speed, attention, attention_sizes, pruned_weights, packing, signed_forms
+    main(__doc__, {own.__name__: own for own in (*experiments, layers)})

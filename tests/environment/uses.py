@@ -14,6 +14,7 @@ X = (dense.planted_symmetric(30, 4)[0] + dense.planted_symmetric(30, 2, 1, -1)[0
 SIGNED = torch.nn.functional.softshrink(
     dense.gaussian(30, 3) @ dense.gaussian(3, 30, seed=1)
 ).float()
+NOISE = dense.gaussian(160, 30).float()
 KNOWN = dense.random_mask(30, 30, 0.9)
 POINTS = dense.gaussian(30, 3).float()
 DISTANCES = (POINTS[:, None] - POINTS).square().sum(2)
@@ -90,6 +91,25 @@ def clustering(device):
     return [graph.to_dense(), found.fit.model(), found.labels[:, None] == found.labels]
 
 
+def packing(device):
+    given = X, SIGNED, SIGNED.softmax(1), NOISE[:30]
+    return [nmd.pack(own.to(device), 500, effort=0.1)() for own in given]
+
+
+def compression(device):
+    layer = torch.nn.Linear(30, 160, bias=False, device=device, dtype=X.dtype)
+    layer.weight.data.copy_(NOISE)
+    results = []
+    with torch.autocast("cpu", enabled=False), torch.no_grad():
+        for budget in 0.03, 0.2:
+            net = torch.nn.Sequential(layer)
+            # Without gradients, since the network's own passes follow the user's settings.
+            options = {"calibration": [X], "forward": lambda net, x: net(x.to(device)).shape}
+            nmd.nn.compress(net, budget, **options)
+            results.append(net[0].matrix())
+    return results
+
+
 USES = {
     **{name: partial(fit, solver=name, symmetric="apb" in name) for name in SOLVERS},
     **{name: partial(fit, init=name, offset="learn") for name in ("svd", "nuclear", "sphere")},
@@ -109,6 +129,8 @@ USES = {
             distances,
             embedding,
             clustering,
+            packing,
+            compression,
         )
     },
 }

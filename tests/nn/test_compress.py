@@ -52,7 +52,8 @@ def test_the_report_gives_the_real_bytes_and_errors(budget, half):
         assert row.svd_error == pytest.approx(
             dense.relative_error(dense.truncated_svd(weight, rank), weight), abs=3e-3
         )
-        assert row.error <= min(row.svd_error, row.top_k_error) + 1e-3 or budget == 1
+        assert row.error <= min(row.svd_error, row.top_k_error) + 1e-3
+        assert not half or not row.error > row.rounding_error + 1e-4
         assert row.form in str(report)
 
 

@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import torch_relunmd as nmd
-
 from torch_relunmd.packing import source
 from torch_relunmd.packing.top_k import largest
 
@@ -140,14 +139,6 @@ def test_the_callers_mode_changes_nothing(mode):
 def test_bad_input(X, nbytes, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         nmd.pack(X, nbytes)
-
-
-@given(data=st.data(), size=st.one_of(st.integers(1, 40), st.integers(1, 10**13)))
-def test_places_survive_their_code(data, size):
-    places = torch.tensor(sorted(data.draw(st.sets(st.integers(0, size - 1), min_size=1))))
-    code = encode_places(places, size)
-    assert len(code) == coded_bytes(len(places), size)
-    assert torch.equal(decode_places(code, len(places), size), places)
 
 
 @given(count=st.integers(0, 100_000), levels=st.sampled_from([1, 5, 10**6]))

@@ -37,7 +37,7 @@ class PackedCheckpoints(CheckpointIO):
         self._inner: CheckpointIO = inner._inner if isinstance(inner, PackedCheckpoints) else inner
         self._trainer, self._small = trainer, small
         self._waiting: dict[str, Any] | None = None
-        self._has_loaded = False
+        self._may_resume = True
 
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
@@ -56,6 +56,7 @@ class PackedCheckpoints(CheckpointIO):
                     state[f"{key}.weight"] = _dense_weight(replaced[name])
         kept = {"format": CHECKPOINT_FORMAT, "matrices": matrices, "markers": markers}
         kept["parameters"] = arrangement(self._trainer.optimizers, module)
+        kept["frozen"] = [name for name, own in module.named_parameters() if not own.requires_grad]
         checkpoint = checkpoint | {"state_dict": state, CHECKPOINT_KEY: kept}
         self._inner.save_checkpoint(checkpoint, path, storage_options=storage_options)
 
@@ -63,8 +64,8 @@ class PackedCheckpoints(CheckpointIO):
         """Also gives the module the layers that the checkpoint is for."""
         checkpoint, trainer = self._inner.load_checkpoint(path, *args, **kwargs), self._trainer
         # Any later load is from within the fit, as when LearningRateFinder goes back.
-        resumes = trainer.state.fn == "fit" and trainer.ckpt_path and not self._has_loaded
-        self._has_loaded = True
+        resumes = trainer.state.fn == "fit" and self._may_resume
+        self._may_resume = False
         if not resumes:
             self._install(checkpoint)
             return checkpoint | {"state_dict": packed_state(checkpoint)}
@@ -76,14 +77,19 @@ class PackedCheckpoints(CheckpointIO):
                 state[f"{key}.weight"] = _dense_weight(new[name])
         self._install({})
         self._waiting = checkpoint if CHECKPOINT_KEY in checkpoint else None
-        if self._waiting:
-            _forget_finetuned_names(checkpoint)
+        for groups in _finetuned_groups(checkpoint) if self._waiting else ():
+            # Those name parameters as that callback first saw them; ours are the names that hold.
+            groups[:] = [group | {"params": []} for group in groups]
         return checkpoint | {"state_dict": state}
 
     def finish_resuming(self) -> None:
         """Call once the optimizers exist, before they load their state."""
+        self._may_resume = False
         if self._waiting is not None:
             self._install(self._waiting)
+            frozen = self._waiting[CHECKPOINT_KEY].get("frozen")
+            if frozen is not None and _finetuned_groups(self._waiting):
+                running.freeze_only(self._trainer, frozen)  # the callback has frozen its part anew
             self._waiting = None
 
     def remove_checkpoint(self, path: Any) -> None:
@@ -126,9 +132,7 @@ def _dense_weight(layer: NMDLayer) -> Tensor:
         return layer.weight.clone(memory_format=torch.contiguous_format)
 
 
-def _forget_finetuned_names(checkpoint: dict[str, Any]) -> None:
-    """A finetuning callback names parameters as it first saw them; ours are the names that hold."""
-    for state in checkpoint.get("callbacks", {}).values():
-        if isinstance(state, dict) and _FINETUNING_GROUPS in state:
-            for groups in state[_FINETUNING_GROUPS].values():
-                groups[:] = [group | {"params": []} for group in groups]
+def _finetuned_groups(checkpoint: dict[str, Any]) -> list[list[dict[str, Any]]]:
+    """For each optimizer, the groups that a finetuning callback has kept."""
+    states = (own for own in checkpoint.get("callbacks", {}).values() if isinstance(own, dict))
+    return [groups for own in states for groups in own.get(_FINETUNING_GROUPS, {}).values()]

@@ -30,7 +30,7 @@ def twin(optimizer: Optimizer, parameters: list[nn.Parameter]) -> Optimizer | No
 def swap_parameters(
     optimizer: Optimizer, old: Mapping[str, nn.Parameter], new: Mapping[str, nn.Parameter]
 ) -> None:
-    """A layer's ``new`` parameters join the group of its weight, or of its bias, as they are named."""
+    """A layer's ``new`` parameters join its old weight's group, and a new bias the old one's."""
     before, after = ({id(p) for p in own.values()} for own in (old, new))
     arriving: dict[bool, list[tuple[str, nn.Parameter]]] = {True: [], False: []}
     for name, parameter in new.items():

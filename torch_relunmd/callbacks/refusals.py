@@ -60,9 +60,9 @@ def check_optimizers(trainer: Trainer, layers: Iterable[nn.Module]) -> None:
         is_fixed = isinstance(optimizer, LBFGS) or hasattr(optimizer, "consolidate_state_dict")
         if is_fixed or (trained and not _steps_a_vector(optimizer, trained[0])):
             raise ValueError(
-                f"{type(optimizer).__name__} cannot take a packed layer's parameters, which include "
-                "vectors with dense gradients, during a fit. Use another optimizer for the chosen "
-                "layers, or compress at the end."
+                f"{type(optimizer).__name__} cannot take a packed layer's parameters, which "
+                "include vectors with dense gradients, during a fit. Use another optimizer for the "
+                "chosen layers, or compress at the end."
             )
 
 

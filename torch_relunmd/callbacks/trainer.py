@@ -58,6 +58,12 @@ def train_values(trainer: Trainer, wanted: bool) -> None:
         _wrap_anew(trainer)
 
 
+def freeze_only(trainer: Trainer, names: list[str]) -> None:
+    for name, parameter in trainer.lightning_module.named_parameters():
+        parameter.requires_grad_(name not in names)
+    _wrap_anew(trainer)
+
+
 def as_in_training(trainer: Trainer, calibration: Any) -> Iterator[Any]:
     """The batches, through the hooks and the casts that training batches pass."""
     module, data = trainer.lightning_module, getattr(trainer, "datamodule", None)

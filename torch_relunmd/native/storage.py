@@ -46,7 +46,7 @@ class PackedProduct(Structure):
         *_named(POINTER(Coded), "grid values"),
         ("gaps", POINTER(Gaps)),
         *_named(c_void_p, "x out"),
-        *_named(c_int64, "tokens rows columns"),
+        *_named(c_int64, "tokens rows columns entries"),
     )
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import checks
-from ..linalg import exact_arithmetic
+from ..linalg import exact_arithmetic, keep_freed_memory
 from ..models import PackedMatrix, PackedStack
 from ..target import Matrix
 from .budget import shared_out, sizes_around
@@ -24,7 +24,7 @@ def pack(X: Matrix, nbytes: int, *, effort: float = 1.0) -> PackedMatrix | Packe
 
     The result is thin factors through a link (ReLU, soft threshold, softmax or none), plus a
     remainder at some entries or at all. Each part has up to 16 bits a number, as serves best, and
-    any part may be missing: so top-k storage and plain group quantisation are among the forms tried.
+    any part may be missing: so top-k and plain group quantisation are among the forms tried.
 
     Args:
         X: (m, n) of any sign, in any form that ``decompose`` takes; or a dense (..., m, n) stack,
@@ -39,6 +39,7 @@ def pack(X: Matrix, nbytes: int, *, effort: float = 1.0) -> PackedMatrix | Packe
     effort = checks.real_number(effort, "effort", 0)
     dtype = X.dtype if isinstance(X, Tensor) and X.is_floating_point() else torch.float32
     batch_shape = tuple(getattr(X, "shape", ()))[:-2]
+    keep_freed_memory()
     with exact_arithmetic(X.device if isinstance(X, Tensor) else torch.device("cpu")):
         packers = _packers(X) if batch_shape else [packer_for(X, _PRECISION)]
         device = packers[0].source.target.device

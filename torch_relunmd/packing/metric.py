@@ -18,7 +18,7 @@ from .rounding.widths import DISTORTION
 _MOST_LOOP_GAIN = 0.9
 # Samples show the inputs only roughly, so C moves towards its diagonal by this much for each
 # input per sample; and all moves towards no knowledge, which counts as so many samples.
-_TO_DIAGONAL, _PRIOR_SAMPLES, _LEAST_PRIOR = 0.2, 8, 0.005
+_TO_DIAGONAL, _PRIOR_SAMPLES, _LEAST_PRIOR = 0.2, 16, 0.005
 
 
 class Usage(NamedTuple):
@@ -35,7 +35,7 @@ class Usage(NamedTuple):
         C, prior = self.normalised_gram(A), _LEAST_PRIOR + _PRIOR_SAMPLES / self.samples
         variances = C.diagonal()
         usual = variances[variances > 0].median()
-        variances.mul_(1 + _TO_DIAGONAL * len(C) / self.samples).add_(prior * usual)
+        variances.add_(prior * usual).mul_(1 + _TO_DIAGONAL * len(C) / self.samples)
         C /= variances.mean().clone()
         rows = A.new_ones(len(A))
         if self.rows is not None:

@@ -22,7 +22,8 @@ from .source import Source
 from .top_k import largest, rising_squares
 from .units import in_own_units
 
-_LEAST_GRID_BITS = 0.4
+# Bits for each entry: below the first there is no grid, and from the second it is hard to beat.
+_LEAST_GRID_BITS, AMPLE_GRID_BITS = 0.4, 1.8
 _NEGLIGIBLE = 1e-9  # of ‖X‖²: about what 16 bits leave
 # Estimates leave out that forms mix, and that kept entries are refitted.
 _WORTH_TRYING, _WORTH_REFITTING = 2.5, 6.0
@@ -193,9 +194,11 @@ class CalibratedPacker(Packer):
         best = self._plain_or(Candidate(empty, float(self._metric.energies.sum())), nbytes)
         if self._has_grid(nbytes):
             best = lowest(best, *grid.on_a_grid(self._metric, nbytes, precision.dtype))
-        if self._low_rank_estimates([nbytes])[0] < _WORTH_TRYING * best.loss:
+        # The others take several times as long, so beside a good grid they must promise to win.
+        is_hard = best.parts.grid is not None and 8 * nbytes >= AMPLE_GRID_BITS * self._size
+        if self._low_rank_estimates([nbytes])[0] < (1 if is_hard else _WORTH_TRYING) * best.loss:
             best = lowest(best, *mix.low_rank(nbytes))
-        if self._sparse_estimates([nbytes])[0] < _WORTH_REFITTING * best.loss:
+        if self._sparse_estimates([nbytes])[0] < (1.5 if is_hard else _WORTH_REFITTING) * best.loss:
             best = lowest(best, mix.completed(empty, self._matrix, nbytes))
             if best.loss > _NEGLIGIBLE * source.energy:
                 best = lowest(best, *mix.mixes(nbytes))

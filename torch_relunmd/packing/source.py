@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from ..kernels import SMALL_MATRIX, row_blocks
+from ..linalg import SPARE_VECTORS, Operator, Sparse, subspace_iteration
 from ..models.base import gaussian, seeded_generator
 from ..models.storage.parts import Parts
-from ..optim.updates.latent import SPARE_VECTORS, Dense, Operator, Sparse, subspace_iteration
+from ..optim.updates.latent import Dense
 from ..target import SparseRows, Target
 from .candidates import Misses
 from .top_k import largest, rising_squares

@@ -11,7 +11,7 @@ from ..models.storage.parts import Parts
 from ..models.storage.values import Coded
 
 # Within these powers of two of 1, a dtype holds a matrix in its own units, which suits training.
-_IN_FLOAT16, _IN_OTHERS = range(-6, 7), range(-100, 101)
+_IN_FLOAT16, _IN_OTHERS = range(-6, 7), range(-80, 81)
 
 
 def in_own_units(parts: Parts, scale: float, dtype: torch.dtype) -> Parts:
@@ -23,9 +23,7 @@ def in_own_units(parts: Parts, scale: float, dtype: torch.dtype) -> Parts:
     def times(numbers: Any, power: int) -> Any:
         if not isinstance(numbers, Coded):
             return None if numbers is None else numbers * 2.0**power
-        if dtype == torch.float16 or not numbers.scale.numel():
-            return numbers._replace(exponent=numbers.exponent + power)
-        return numbers._replace(scale=numbers.scale * 2.0**power)
+        return numbers._replace(exponent=numbers.exponent + power)
 
     half = 0 if parts.form == "softmax" else exponent // 2
     powers = {"W": half, "H": half, "offset": exponent, "grid": exponent, "values": exponent}

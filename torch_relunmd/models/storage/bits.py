@@ -36,13 +36,18 @@ def fields_at(data: Tensor, starts: Tensor, widths: Tensor, widest: int) -> Tens
     word = data[byte].long()
     for later in range(1, reach):
         word = word + data[byte + later].long() * (1 << 8 * later)
-    return word >> (starts & 7) & (torch.ones_like(widths) << widths) - 1
+    return word.bitwise_right_shift(starts & 7) & two_to(widths) - 1
+
+
+def two_to(powers: Tensor) -> Tensor:
+    """For integers. ONNX knows shifts by a tensor under their names, but not as operators."""
+    return torch.ones_like(powers).bitwise_left_shift(powers)
 
 
 def unpacked(data: Tensor) -> Tensor:
     """Each bit as a uint8."""
     shifts = torch.arange(8, dtype=torch.uint8, device=data.device)
-    return (data[:, None] >> shifts & 1).flatten()
+    return (data[:, None].bitwise_right_shift(shifts) & 1).flatten()
 
 
 def set_bits(bits: Tensor, count: int) -> Tensor:

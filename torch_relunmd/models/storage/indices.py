@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...native import storage
-from .bits import address, fields_at, kernel_for, packed_fields, set_bits, unpacked
+from .bits import address, fields_at, kernel_for, packed_fields, set_bits, two_to, unpacked
 
 _WIDEST_BUCKET = 48
 _FEW_INDICES = 1 << 12
@@ -35,7 +35,7 @@ class Gaps(NamedTuple):
             return self.reader(count, size)(size)
         ends = set_bits(unpacked(self.buckets), count)
         bucket = torch.cat([ends[:1], ends[1:] - ends[:-1] - 1])
-        sizes = torch.ones_like(self.widths, dtype=torch.long) << self.widths.long()
+        sizes = two_to(self.widths.long())
         widths = self.widths.long()[bucket]
         ranks = fields_at(self.ranks, widths.cumsum(0) - widths, widths, _WIDEST_BUCKET)
         return ((sizes.cumsum(0) - sizes)[bucket] + ranks + 1).cumsum(0) - 1

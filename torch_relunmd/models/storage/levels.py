@@ -12,6 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .bits import two_to
+
 SEGMENTS, WIDEST = 8, 16
 
 
@@ -27,22 +29,22 @@ class Levels(NamedTuple):
     def from_ends(cls, widths: Tensor, ends: Tensor) -> Levels:
         """``ends`` (rows, SEGMENTS, 2) holds each segment's first and last level."""
         shift, ends = (widths[:, None] - 3).clamp(min=0), ends.float()
-        intervals = ((torch.ones_like(shift) << shift) - 1).clamp(min=1)
+        intervals = (two_to(shift) - 1).clamp(min=1)
         return cls(widths[:, None], shift, ends[..., 0], (ends[..., 1] - ends[..., 0]) / intervals)
 
     @classmethod
     def even(cls, widths: Tensor, centred: bool) -> Levels:
         """Evenly spaced: within ±1 if ``centred``, else from 0 to below 1."""
         widths = widths[:, None]
-        shift, one = (widths - 3).clamp(min=0), torch.ones_like(widths)
-        step = (2 if centred else 1) / (one << widths).float()
-        starts = step * (one << shift) * torch.arange(SEGMENTS, device=widths.device)
+        shift = (widths - 3).clamp(min=0)
+        step = (2 if centred else 1) / two_to(widths).float()
+        starts = step * two_to(shift) * torch.arange(SEGMENTS, device=widths.device)
         starts = starts + step / 2 - 1 if centred else starts
         return cls(widths, shift, starts, step.expand_as(starts))
 
     def of(self, codes: Tensor) -> Tensor:
-        segment = codes >> self.shift
-        within = codes - (segment << self.shift)
+        segment = codes.bitwise_right_shift(self.shift)
+        within = codes - segment * two_to(self.shift)
         return self.starts.gather(1, segment) + self.steps.gather(1, segment) * within
 
     def rows(self, index: slice | Tensor) -> Levels:
@@ -53,10 +55,10 @@ class Rounder:
     """Finds the nearest level. It is made once and called often, so it prepares what it can."""
 
     def __init__(self, levels: Levels) -> None:
-        self._levels, self._last = levels, ((1 << levels.shift) - 1).float()
+        self._levels, self._last = levels, (two_to(levels.shift) - 1).float()
         widths, _, starts, steps = levels
         middles = (starts[:, :-1] + steps[:, :-1] * self._last + starts[:, 1:]) / 2
-        unused = torch.arange(1, SEGMENTS, device=widths.device) >= 1 << widths
+        unused = torch.arange(1, SEGMENTS, device=widths.device) >= two_to(widths)
         self._bounds = middles.masked_fill(unused, torch.inf).cummax(1).values.contiguous()
         self._steps = steps.where(steps != 0, 1e-30)
         self._zero = torch.zeros_like(self._last)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -43,10 +44,11 @@ class Parts(NamedTuple):
     H: Numbers | None = None
     offset: Tensor | None = None
     grid: Coded | None = None  # a remainder at every entry
-    values: Numbers | None = None  # (k,) as floats, (1, k) if coded
+    values: Numbers | None = None  # (k,) as floats; if coded, in one row or in several
     support: Support | None = None
     causal: bool = False  # whether the factors count only on and below the diagonal
     exponent: int = 0
+    unused: int = 0  # the entries at the end of the last row of ``values`` that stand for nothing
 
     @property
     def rank(self) -> int:
@@ -54,7 +56,7 @@ class Parts(NamedTuple):
 
     @property
     def entries(self) -> int:
-        return 0 if self.values is None else self.values.shape[-1]
+        return 0 if self.values is None else math.prod(self.values.shape) - self.unused
 
     @property
     def nbytes(self) -> int:
@@ -80,9 +82,14 @@ class Parts(NamedTuple):
     def listed(self, dtype: torch.dtype, span: slice = ALL) -> Tensor:
         """A run of the sparse remainder's values."""
         assert self.values is not None
-        if isinstance(self.values, Coded):
+        if not isinstance(self.values, Coded):
+            return self.values[span].to(dtype)
+        if self.values.shape[0] == 1:
             return self.values.decoded(dtype, columns=span)[0]
-        return self.values[span].to(dtype)
+        start, stop = span.start or 0, self.entries if span.stop is None else span.stop
+        length = self.values.shape[1]
+        rows = self.values.decoded(dtype, slice(start // length, -(-stop // length)))
+        return rows.flatten()[start % length :][: stop - start]
 
     def dense(self, like: Tensor) -> Tensor:
         """The whole matrix, in the dtype and on the device of ``like``."""

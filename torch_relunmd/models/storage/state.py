@@ -30,6 +30,7 @@ class Layout(NamedTuple):
     causal: bool
     half: bool  # whether floats are saved in float16, whatever they are in memory
     exponent: int
+    unused: int
     coded: dict[str, tuple[tuple[int, int], int, int, int]]  # shape, width, group and exponent
 
     @classmethod
@@ -40,7 +41,9 @@ class Layout(NamedTuple):
             if f"{name}_layout" in state:
                 _, rows, columns, width, group, power = state[f"{name}_layout"].shape
                 coded[name] = (rows, columns), width, group, power - _CODED_EXPONENT_BIAS
-        return cls((m, n), FORMS[form], bool(causal), bool(half), exponent - _EXPONENT_BIAS, coded)
+        unused = state["values_unused"].shape[1] if "values_unused" in state else 0
+        flags = bool(causal), bool(half)
+        return cls((m, n), FORMS[form], *flags, exponent - _EXPONENT_BIAS, unused, coded)
 
 
 def format_of(state: Mapping[str, Tensor]) -> int:
@@ -65,6 +68,7 @@ def to_state(parts: Parts, half: bool, device: torch.device) -> dict[str, Tensor
     if parts.support is not None:
         names = _GAP_TENSORS if isinstance(parts.support, Gaps) else ("places",)
         state.update(zip(names, parts.support, strict=True))
+    state["values_unused"] = layout(parts.unused) if parts.unused else None
     state["layout"] = layout(*parts.shape, form, int(parts.causal), int(half), exponent)
     return {name: tensor for name, tensor in state.items() if tensor is not None}
 
@@ -82,7 +86,7 @@ def to_parts(layout: Layout, state: Mapping[str, Any]) -> Parts:
         support = Gaps(*[state[name] for name in _GAP_TENSORS])
     W, H, grid, values = [numbers(name) for name in NUMBERS]
     held = W, H, state.get("offset"), grid, values, support
-    return Parts(layout.shape, layout.form, *held, layout.causal, layout.exponent)
+    return Parts(layout.shape, layout.form, *held, layout.causal, layout.exponent, layout.unused)
 
 
 def check_state(state: Mapping[str, Tensor]) -> None:
@@ -96,13 +100,14 @@ def check_state(state: Mapping[str, Tensor]) -> None:
         (parts.H, has_factors and (rank, n)),
         (parts.offset, parts.form in WITH_OFFSET and ()),
         (parts.grid, "grid" in layout.coded and (m, n)),
-        (parts.values, count > 0 and ((1, count) if "values" in layout.coded else (count,))),
+        (parts.values, count > 0 and layout.coded.get("values", [(count,)])[0]),
     ]
     found = {name: tensor.shape for name, tensor in state.items()}
     again = to_state(parts, layout.half, state["layout"].device)
     if (
         any((own is not None and tuple(own.shape)) != shape for own, shape in wanted)
         or found != {name: tensor.shape for name, tensor in again.items()}
+        or (parts.unused and layout.coded.get("values", [(1,)])[0][0] == 1)
         or (parts.support is None) != (not count)
         or any(own.ndim != 1 or own.dtype != torch.uint8 for own in parts.support or ())
         or ("places" in state and len(state["places"]) != elias_fano_bytes(count, m * n))

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.utils._pytree import tree_leaves
 
-from ...linalg import exact_arithmetic
+from ...linalg import exact_arithmetic, keep_freed_memory
 from ...models.base import seeded_generator
 from ...packing.metric import Usage
 from ..batches import Forward, evaluating, outputs
@@ -24,7 +24,7 @@ from ..layers.kinds import padded_input
 from ..padding import Padding
 
 _GRAM_BLOCK, _PATCH_ENTRIES = 384, 1 << 24
-_NOISE_ROWS, _LEAST_PROBED_ROWS, _MOST_PROBES = 64, 256, 8
+_NOISE_ENTRIES, _LEAST_PROBED_ROWS, _MOST_PROBES = 1 << 21, 256, 8
 
 
 class Seen:
@@ -35,14 +35,14 @@ class Seen:
         self._has_gram = not isinstance(layer, nn.Embedding) and getattr(layer, "groups", 1) == 1
         self._upper: Tensor | None = None
         self._rows: Tensor | None = None
-        self._samples = 0
+        self.samples = 0
         self._squares = 0.0  # of one input, summed over the samples
 
     def usage(self) -> Usage | None:
         if self._upper is None or not self._upper.any():
             return None
         gram = self._upper.triu() + self._upper.triu(1).T
-        return Usage(gram, self._samples, self._rows if self.importance else None)
+        return Usage(gram, self.samples, self._rows if self.importance else None)
 
     @property
     def is_finite(self) -> bool:
@@ -51,19 +51,19 @@ class Seen:
     @property
     def importance(self) -> float | None:
         """What a unit of squared error in the weight costs at the network's outputs."""
-        if self._rows is None or not self._samples:
+        if self._rows is None or not self.samples:
             return None
-        found = float(self._rows.mean()) * self._squares / self._samples
+        found = float(self._rows.mean()) * self._squares / self.samples
         return found if 0 < found < math.inf else None
 
     def add_inputs(self, x: Tensor, real: Tensor | None) -> None:
         if isinstance(self._layer, nn.Embedding):  # its input is one among so many zeros
-            self._samples += x.numel()
+            self.samples += x.numel()
             self._squares += x.numel() / self._layer.num_embeddings
             return
         for rows in self._input_rows(x, real):
             rows = rows.to(torch.promote_types(rows.dtype, torch.float32))
-            self._samples += len(rows)
+            self.samples += len(rows)
             self._squares += float(rows.square().sum()) / rows.shape[1]
             if self._has_gram:
                 n = rows.shape[1]
@@ -98,6 +98,7 @@ def calibrate(
     after_batch: Callable[[], object] = lambda: None,
 ) -> dict[str, Seen]:
     """Run ``net`` in eval mode. Its parameters get no gradients."""
+    keep_freed_memory()
     seen = {name: Seen(layer) for name, layer in layers.items()}
     with ExitStack() as undo:
         undo.enter_context(torch.inference_mode(False))
@@ -153,7 +154,7 @@ class _Watcher:
         self._is_probing = True
         try:
             for number in range(probes):
-                changes = [self._change(own.detach(), has_classes) / probes**0.5 for own in found]
+                changes = [self._change(own.detach(), has_classes, probes**-0.5) for own in found]
                 is_needed_again = number + 1 < probes
                 torch.autograd.grad(
                     found, self._anchor, changes, is_needed_again, allow_unused=True
@@ -163,23 +164,28 @@ class _Watcher:
         finally:
             self._is_probing = False
 
-    def _change(self, output: Tensor, has_classes: bool) -> Tensor:
+    def _change(self, output: Tensor, has_classes: bool, weight: float) -> Tensor:
         """Random; its covariance is the Hessian of the KL divergence, or of the relative error."""
-        rows = output.reshape(-1, output.shape[-1] if output.ndim else 1).float()
+        rows = output.reshape(-1, output.shape[-1] if output.ndim else 1)
+        change = torch.empty_like(rows)
         with exact_arithmetic(output.device):
+            size = 1.0 if has_classes else float(rows.float().norm()) / len(rows) ** 0.5 or 1.0
             # A few rows of noise serve for all, since each row has a sign of its own.
-            noise, signs = (
-                torch.randint(2, shape, generator=self._generator, device="cpu").to(rows) * 2 - 1
-                for shape in ((min(len(rows), _NOISE_ROWS), rows.shape[1]), (len(rows), 1))
+            noise = self._signs(
+                min(len(rows), max(1, _NOISE_ENTRIES // rows.shape[1])), rows.shape[1], rows
             )
-            change = noise[torch.arange(len(rows), device=rows.device) % len(noise)].mul_(signs)
-            if has_classes:
-                chances = rows.softmax(1)
-                change.mul_(chances.sqrt())
-                change.addcmul_(chances, change.sum(1, keepdim=True), value=-1)
-            else:
-                change /= (rows.square().mean() * rows.shape[1]).sqrt().clamp(min=1e-20)
-        return change.view(output.shape).to(output.dtype)
+            for own, out in zip(rows.split(len(noise)), change.split(len(noise)), strict=True):
+                drawn = noise[: len(own)] * self._signs(len(own), 1, rows).mul_(weight / size)
+                if has_classes:
+                    chances = own.float().softmax(1)
+                    drawn.mul_(chances.sqrt())
+                    drawn.addcmul_(chances, drawn.sum(1, keepdim=True), value=-1)
+                out.copy_(drawn)
+        return change.view(output.shape)
+
+    def _signs(self, rows: int, columns: int, like: Tensor) -> Tensor:
+        drawn = torch.randint(2, (rows, columns), generator=self._generator, device="cpu")
+        return drawn.to(like.device, torch.float32) * 2 - 1
 
 
 class _Tap(torch.autograd.Function):

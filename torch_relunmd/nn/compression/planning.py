@@ -18,7 +18,7 @@ from ...models import PackedMatrix
 from ...models.packed import state_bytes
 from ...packing.budget import shared_out, sizes_around
 from ...packing.candidates import Precision
-from ...packing.packer import Packer, least_bytes, packer_for
+from ...packing.packer import AMPLE_GRID_BITS, Packer, least_bytes, packer_for
 from ..batches import Forward
 from ..layers.base import NMDLayer
 from ..layers.weights import present_value, weight_matrix
@@ -28,6 +28,7 @@ from .report import LayerReport, Report
 
 # No layer gets less than this part of its even share, since its errors only estimate its worth.
 _LEAST_SHARE, _LEAST_SHARE_IF_MEASURED = 0.75, 0.5
+_FEW_SAMPLES = 32  # a worth from so many is trusted halfway
 
 
 @dataclass(frozen=True)
@@ -117,6 +118,7 @@ class _Job:
         self.seen: Seen | None = None
         weight, bias = weight_matrix(layer), present_value(layer, "bias")
         self.weight_bytes, self.bias_bytes = weight.nbytes, 0 if bias is None else bias.nbytes
+        self._entries = weight.numel()
         self.is_packed = isinstance(layer, NMDLayer)
         self.present_bytes = state_bytes(layer) - self.bias_bytes
         self._precision, self._device = Precision(weight.dtype, options.half), weight.device
@@ -131,10 +133,20 @@ class _Job:
 
     def curve(self, even: float, usual_worth: float) -> dict[int, float]:
         """The loss for each number of bytes beyond the least."""
-        extras = sizes_around(even, _LEAST_SHARE_IF_MEASURED if self.worth else _LEAST_SHARE)
+        trust = (
+            self.seen.samples / (self.seen.samples + _FEW_SAMPLES)
+            if self.seen and self.worth
+            else 0
+        )
+        worth = (self.worth or 1.0) ** trust * usual_worth ** (1 - trust)
+        least_share = trust * _LEAST_SHARE_IF_MEASURED + (1 - trust) * _LEAST_SHARE
+        # Estimates are poor below a good grid's bits, so a layer that can have those keeps them.
+        if even > (ample := 1.01 * AMPLE_GRID_BITS * self._entries / 8):
+            least_share = max(least_share, ample / even)
+        extras = sizes_around(even, least_share)
         with exact_arithmetic(self._device):
             losses = self._packer().estimated_losses([self.least + own for own in extras])
-        return {size - self.least: (self.worth or usual_worth) * v for size, v in losses.items()}
+        return {size - self.least: worth * v for size, v in losses.items()}
 
     def packed(self, nbytes: int) -> tuple[PackedMatrix, LayerReport]:
         with exact_arithmetic(self._device):

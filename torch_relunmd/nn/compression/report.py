@@ -58,7 +58,8 @@ class Report:
     Attributes:
         layers: One row for each compressed layer: its ``name``, ``bytes_before``, ``bytes_after``,
             ``form`` and relative ``error``, which is in its outputs if it was ``calibrated``. In
-            the same bytes, plain methods have ``rounding_error``, ``svd_error`` and ``top_k_error``.
+            the same bytes, the plain methods have ``rounding_error``, ``svd_error`` and
+            ``top_k_error``.
         skipped: For each chosen layer that stayed as it was, the reason.
         left_dense: For each weight of the network that is still dense, its bytes and the reason.
         network_before: The whole network's bytes, as ``.file`` and ``.memory``.

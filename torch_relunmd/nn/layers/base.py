@@ -143,7 +143,7 @@ class NMDLayer(nn.Module, metaclass=ABCMeta):
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if not (keep_vars or is_traced()):
-            # A dense network then fails on its shape, where a missing key would leave random weights.
+            # A dense network fails on its shape; a missing key would leave it random weights.
             destination[prefix + "weight"] = self.matrix.layout.new_empty(self._marker_shape())
 
     def _load_from_state_dict(

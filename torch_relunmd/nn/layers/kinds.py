@@ -24,7 +24,8 @@ class NMDLinear(NMDLayer, nn.Linear):
     It starts with entries as large as the dense layer's.
 
     Args:
-        in_features: As in the dense layer, as are ``out_features``, ``bias``, ``device`` and ``dtype``.
+        in_features: As in the dense layer, as are ``out_features``, ``bias``, ``device`` and
+            ``dtype``.
         rank: The width of the factors.
     """
 
@@ -167,7 +168,8 @@ class NMDConv2d(NMDLayer, nn.Conv2d):
 
     Args:
         in_channels: As in the dense layer, as are ``out_channels``, ``kernel_size``, ``stride``,
-            ``padding``, ``dilation``, ``groups``, ``bias``, ``padding_mode``, ``device`` and ``dtype``.
+            ``padding``, ``dilation``, ``groups``, ``bias``, ``padding_mode``, ``device`` and
+            ``dtype``.
         rank: The width of the factors.
     """
 

@@ -150,7 +150,7 @@ def _fused(parts: Parts, like: Tensor, x: Tensor) -> Tensor | None:
         job.grid = ctypes.pointer(grid.struct())
     if isinstance(values, Coded) and isinstance(gaps, Gaps):
         job.values = ctypes.pointer(values.struct())
-        job.gaps = ctypes.pointer(gaps.struct())
+        job.gaps, job.entries = ctypes.pointer(gaps.struct()), parts.entries
     elif values is not None:
         indices = parts.indices()
         out.index_add_(-1, indices // n, rows[..., indices % n] * parts.listed(rows.dtype))

@@ -13,9 +13,9 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from ...linalg import eigh, inverse_gram, on_capable_device, qr
 from ...models.storage.parts import Parts
 from ...models.storage.values import Coded
-from ...optim.updates.algebra import inverse_gram
 from ..candidates import Candidate, Misses, Precision, lowest
 from ..metric import Metric
 from ..rounding import matrices
@@ -30,11 +30,11 @@ _PENALTIES, _STEPS_AT_EACH = (0.04, 0.12, 0.36, 1.1), 5
 def spectrum(B: Tensor, BC: Tensor, C: Tensor) -> tuple[Tensor, Tensor]:
     """The falling eigenvalues of BCBᵀ, and its eigenvectors; by way of the shorter side."""
     if len(B) <= B.shape[1]:
-        values, vectors = torch.linalg.eigh(BC @ B.T)
+        values, vectors = eigh(BC @ B.T)
     else:
-        ridge = 1e-6 * C.diagonal().mean() * torch.eye(len(C), device=C.device)
-        Z = B @ torch.linalg.cholesky_ex(C + ridge).L
-        values, vectors = torch.linalg.eigh(Z.T @ Z)
+        ridge = torch.diag(1e-5 * C.diagonal() + 1e-7 * C.diagonal().mean())
+        Z = B @ on_capable_device(torch.linalg.cholesky_ex, C + ridge)[0]
+        values, vectors = eigh(Z.T @ Z)
         vectors = torch.nn.functional.normalize(Z @ vectors, dim=0, eps=1e-30)
     return values.flip(0).clamp(min=0), vectors.flip(1)
 
@@ -73,7 +73,10 @@ class CalibratedMix:
         indices = S.flatten().nonzero()[:, 0]
         weights = (self._rows * self._columns).square().flatten()[indices]
         misses = Misses(indices, S.flatten()[indices], 0.0, weights)
-        tried = [parts := completed(parts, misses, nbytes, self._precision).parts]
+        factors, precision = parts, self._precision
+        tried = [parts := completed(factors, misses, nbytes, precision, one_width=True).parts]
+        if parts.entries == len(indices):  # all fit, so there may be bits to spare
+            tried.append(completed(factors, misses, nbytes, precision).parts)
         if isinstance(parts.values, Coded) and metric.feedback is not None:
             kept = parts.indices()
             M = torch.zeros_like(S).view(-1).index_copy_(0, kept, S.flatten()[kept]).view_as(S)
@@ -115,7 +118,7 @@ class CalibratedMix:
             dual = free - S
             if Q.shape[1]:
                 R = B - S
-                Q = torch.linalg.qr(R @ (self._C @ (R.T @ Q))).Q
+                Q = qr(R @ (self._C @ (R.T @ Q)))[0]
                 rest = B - Q @ (Q.T @ R)
         return Q, S
 

@@ -11,11 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...linalg import inverse_gram, subspace_iteration
 from ...models.base import gaussian, seeded_generator
 from ...models.storage.indices import support_bytes
 from ...models.storage.parts import Parts
 from ...models.storage.values import Coded
-from ...optim.updates.latent import Dense, subspace_iteration
+from ...optim.updates.latent import Dense
 from ..candidates import Candidate
 from ..metric import Metric
 from ..rounding import matrices
@@ -26,6 +27,7 @@ from .sparse import rounded_values, with_entries
 
 _PER_BIT = math.log(4)  # the share of the loss that one more bit in every entry saves
 _FACTOR_WIDTH, _MOST_RANK_SHARE = 4, 1 / 8
+_FACTOR_NOISE = 100.0  # two factors at 2.6 / 4^bits each, over a twentieth
 _GAIN_IN_PRACTICE = 0.8  # of what unrounded factors would save
 _OUTLIER_BITS, _OUTLIER_SIZE, _MOST_OUTLIERS, _LEAST_OUTLIERS = 20, 4.5, 0.01, 64
 _OUTLIER_EXTRA_WIDTH = 3
@@ -73,15 +75,19 @@ def _thin_factors(metric: Metric, nbytes: int, dtype: torch.dtype) -> Parts:
     B = A * columns / rows
     guess = gaussian((min(most + 8, m, n), n), A, seeded_generator(0))
     _, values, Vh = subspace_iteration(Dense(B), guess, 2)
-    left = (1 - values[:most].square().cumsum(0) / B.square().sum()).clamp(min=1e-2)
-    spent = 8 * term_bytes * torch.arange(1, most + 1, device=A.device) + 32 * TABLE_BYTES
+    left = (1 - values[:most].square().cumsum(0) / B.square().sum()).clamp(min=1e-6)
+    # The factors' own rounding errors must stay well below what the grid is left with.
+    widths = (_FACTOR_NOISE * (1 - left) / left).log2().div(2).clamp(_FACTOR_WIDTH, 14)
+    spent = (m + n) * widths * torch.arange(1, most + 1, device=A.device) + 32 * TABLE_BYTES
     gains = -left.log() * _GAIN_IN_PRACTICE - _PER_BIT * spent / (m * n)
+    gains = gains.masked_fill(spent > 8 * nbytes / 2, 0)
     if not gains.max() > 0:
         return none
     rank = int(gains.argmax()) + 1
+    width = float(widths[rank - 1])
 
     def rounded(F: Tensor, weights: Tensor) -> Coded | Tensor | None:
-        own = int(F.numel() * _FACTOR_WIDTH / 8) + rank * (dtype.itemsize + 1) + 2 * TABLE_BYTES
+        own = int(F.numel() * width / 8) + rank * (dtype.itemsize + 1) + 2 * TABLE_BYTES
         return matrices.rounded_factor(F, own, dtype, weights)
 
     roots = (values[:rank, None] * rows.median() / columns.median()).sqrt()
@@ -90,8 +96,7 @@ def _thin_factors(metric: Metric, nbytes: int, dtype: torch.dtype) -> Parts:
         return none
     basis = matrices.as_floats(H, A.dtype) * columns
     gram = basis @ basis.T
-    gram.diagonal().add_(1e-5 * gram.diagonal().mean() + 1e-30)
-    Wt = torch.cholesky_solve(basis @ (A * columns).T, torch.linalg.cholesky_ex(gram).L)
+    Wt = inverse_gram(gram, 1e-5 * float(gram.diagonal().mean())) @ basis @ (A * columns).T
     W = rounded(Wt, gram.diagonal()[:, None] / rows.T.clamp(min=1e-3 * rows.max()).square())
     return none if W is None else Parts((m, n), "low rank", matrices.as_left_factor(W), H)
 

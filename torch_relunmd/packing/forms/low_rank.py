@@ -8,9 +8,9 @@ import numpy as np
 from torch import Tensor
 
 from ...kernels import Factors
+from ...linalg import inverse_gram, subspace_iteration
 from ...models.storage.parts import Parts
-from ...optim.updates.algebra import balanced, inverse_gram
-from ...optim.updates.latent import subspace_iteration
+from ...optim.updates.algebra import balanced
 from ..candidates import WORTH_FINISHING, Candidate, Misses, Precision
 from ..rounding.matrices import as_floats, as_left_factor, rounded_factor
 from ..rounding.tables import TABLE_BYTES, Array
@@ -38,7 +38,7 @@ def planned_rank(
     squares: Array, energy: float, shape: tuple[int, int], nbytes: int, precision: Precision
 ) -> Plan:
     """From the falling ``squares`` of the singular values: more terms, or more bits for each?"""
-    squares = squares[: most_rank(shape, nbytes, precision)].clip(min=1e-30 * energy)
+    squares = squares[: most_rank(shape, nbytes, precision)].clip(min=1e-30 * energy + 1e-300)
     if not len(squares):
         return Plan(0, 0.0, energy)
     ranks, size = np.arange(1, len(squares) + 1), precision.dtype.itemsize

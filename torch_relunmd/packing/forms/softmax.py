@@ -149,7 +149,7 @@ class _Search:
     def _with_remainder(self, parts: Parts, gains: Tensor) -> Candidate:
         X = self._source.dense
         assert X is not None
-        chosen = largest(gains, most_count(X.numel(), self._nbytes - parts.nbytes) // 2)
+        chosen = largest(gains, most_count(X.numel(), self._nbytes - parts.nbytes) // 3)
         indices = chosen.nonzero()[:, 0]
         misses = Misses(indices, X.flatten()[indices], 0.0, gains=gains[indices])
         parts = completed(parts, misses, self._nbytes, self._precision).parts

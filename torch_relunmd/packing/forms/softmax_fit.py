@@ -10,10 +10,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...kernels import Factors
-from ...linalg import invert_each
+from ...linalg import invert_each, subspace_iteration
 from ...models.base import gaussian, seeded_generator
 from ...optim.updates.algebra import balanced
-from ...optim.updates.latent import Dense, subspace_iteration
+from ...optim.updates.latent import Dense
 from ..rounding.terms import hessians_from, term_pairs
 
 _BLOCK_ENTRIES, _BANNED, _DAMPING = 1 << 18, -1e4, 1e-4

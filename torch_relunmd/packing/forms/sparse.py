@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...models.storage.indices import coded_support, support_bytes
 from ...models.storage.parts import Parts
@@ -21,10 +22,10 @@ from ..rounding.tables import TABLE_BYTES, Array
 from ..rounding.widths import distortion
 
 USUAL_WIDTH = 5
-_WIDTHS = (1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 14, 16)
-_GROUP = 48
+_WIDTHS = (0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 14, 16)
+_GROUP, _ROW = 48, 256
 _SIZE_TRIALS = 5
-_LEAST_BITS = 4  # of an entry and its index, where the indices cluster
+_LEAST_BITS = 2  # of an entry and its index, where the indices cluster
 
 
 def usual_count(size: int, nbytes: int, precision: Precision, width: int = USUAL_WIDTH) -> int:
@@ -44,17 +45,24 @@ def most_count(size: int, nbytes: int) -> int:
 def with_entries(parts: Parts, indices: Tensor, values: Numbers) -> Parts:
     form = parts.form if parts.rank or parts.grid is not None else "sparse"
     support = coded_support(indices, math.prod(parts.shape))
-    return parts._replace(form=form, values=values, support=support)
+    unused = math.prod(values.shape) - len(indices)
+    return parts._replace(form=form, values=values, support=support, unused=unused)
 
 
-def completed(parts: Parts, misses: Misses, nbytes: int, precision: Precision) -> Candidate:
+def completed(
+    parts: Parts, misses: Misses, nbytes: int, precision: Precision, one_width: bool = False
+) -> Candidate:
     """``parts``, with the best remainder that keeps the whole within ``nbytes``."""
     chooser = _Chooser(misses, math.prod(parts.shape), nbytes - parts.nbytes, precision.dtype)
     best = chooser.best() if precision.rounds else chooser.as_floats()
+    if best.coded is not None and not one_width:
+        best = chooser.in_rows(best)
     if not best.count:
         return Candidate(parts, best.loss)
     indices, values, _ = chooser.kept(best.count)
-    stored = values.to(precision.dtype) if best.coded is None else best.coded.rounding(values[None])
+    stored: Numbers = values.to(precision.dtype)
+    if best.coded is not None:
+        stored = best.coded.rounding(_as_rows(values, best.coded.shape[0]))
     return Candidate(with_entries(parts, indices, stored), chooser.loss(best.count, stored))
 
 
@@ -64,7 +72,7 @@ def estimated_losses(squares: Tensor, size: int, sizes: list[int], precision: Pr
     counts = np.geomspace(1, max(1, len(squares)), 200).round().clip(max=len(squares))
     index_bits = np.minimum(np.log2(size / counts.clip(1)) + 1.6, size / counts.clip(1))
     found = []
-    for width in _WIDTHS if precision.rounds else [8 * precision.dtype.itemsize]:
+    for width in _WIDTHS[1:] if precision.rounds else [8 * precision.dtype.itemsize]:
         spent = np.append(0, np.maximum.accumulate(counts * (width + index_bits) / 8))
         lost = dropped[np.interp(sizes, spent, np.append(0, counts)).astype(int)]
         found.append(lost + (dropped[0] - lost) * distortion(width + 0.5) * precision.rounds)
@@ -79,6 +87,10 @@ def rounded_values(values: Tensor, nbytes: int, dtype: torch.dtype) -> Numbers |
     tried = (nearest(values[None], Scaling(table=t), nbytes, dtype, ones) for t in (True, False))
     best = min(filter(None, tried), key=lambda own: own[1], default=None)
     return None if best is None else best[0].rounding(values[None])
+
+
+def _as_rows(flat: Tensor, rows: int) -> Tensor:
+    return pad(flat, (0, -len(flat) % rows)).view(rows, -1)
 
 
 class _Choice(NamedTuple):
@@ -109,7 +121,7 @@ class _Chooser:
 
     def loss(self, count: int, stored: Numbers) -> float:
         _, values, weights = self.kept(count)
-        miss = as_floats(stored, values.dtype) - values
+        miss = as_floats(stored, values.dtype).flatten()[:count] - values
         return self.dropped(count) + float((miss.square_() * weights).sum())
 
     def dropped(self, count: int) -> float:
@@ -136,6 +148,18 @@ class _Chooser:
             best = min(best, at(here, scaling), key=lambda own: own.loss)
         return best
 
+    def in_rows(self, best: _Choice) -> _Choice:
+        """Rows of different widths can use what one whole width leaves over."""
+        room, count = self._nbytes - self._index_bytes(best.count), best.count
+        if count < 2 * _ROW or best.loss < 1.05 * self.dropped(count):
+            return best
+        values, weights = (_as_rows(own, -(-count // _ROW)) for own in self.kept(count)[1:])
+        for scaling in Scaling(widths=True), Scaling(rows=True, widths=True):
+            found = nearest(values, scaling, room, self._dtype, weights)
+            if found is not None and self.dropped(count) + found[1] < best.loss:
+                best = _Choice(self.dropped(count) + found[1], count, found[0])
+        return best
+
     def _coded(self, width: int, scaling: Scaling) -> _Choice:
         fixed = self._dtype.itemsize + TABLE_BYTES * scaling.table + 2 * bool(scaling.group)
         count = self._most_entries(width + (16 / scaling.group if scaling.group else 0), fixed)
@@ -152,7 +176,7 @@ class _Chooser:
         if self._most == self._size and fixed + math.ceil(self._size * bits / 8) <= self._nbytes:
             return self._size  # needs no indices, so it can cost less than fewer entries
         fitting, failing = 0, self._most + 1
-        count = int(8 * (self._nbytes - fixed) / (bits + self._index_bits))
+        count = int(8 * (self._nbytes - fixed) / max(bits + self._index_bits, 0.5))
         for trial in range(64):
             if failing - fitting <= 1 or (trial >= _SIZE_TRIALS and fitting):
                 break
@@ -163,6 +187,6 @@ class _Chooser:
             if 0 <= left <= self._nbytes // 1000:
                 break
             # One more index costs less than the mean, since the others' gaps shrink.
-            further = 8 * (left - self._nbytes // 2000) / (bits + max(0, self._index_bits - 1))
+            further = 8 * (left - self._nbytes // 2000) / (bits + max(0.5, self._index_bits - 1))
             count += math.floor(further * (1 + max(0, trial - 2)))
         return fitting

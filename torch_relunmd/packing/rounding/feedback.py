@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...linalg import on_capable_device
 from ...models.storage.levels import Levels, Rounder
 from ...models.storage.values import Coded
 from .scalings import unit_steps
@@ -21,6 +22,11 @@ _BLOCK = 64
 
 def factored(C: Tensor) -> tuple[Tensor, Tensor]:
     """Uᵀ and d, for each of the (..., n, n) positive semi-definite matrices."""
+    mixing, d = on_capable_device(_factored, C)
+    return mixing, d
+
+
+def _factored(C: Tensor) -> tuple[Tensor, Tensor]:
     flipped, damping = C.flip(-2, -1), 1e-6
     diagonal = flipped.diagonal(dim1=-2, dim2=-1)
     unit = diagonal.mean(-1, keepdim=True)

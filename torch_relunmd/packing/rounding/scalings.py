@@ -43,7 +43,7 @@ def planned(
 ) -> tuple[Coded, float] | None:
     """All but the codes, and the loss of rounding to nearest if there are tables; or None.
 
-    ``losses`` has what each row loses at each width, and ``weights`` what each entry's error counts.
+    ``losses`` has each row's loss at each width, and ``weights`` what each entry's error counts.
     """
     shape = len(M), M.shape[1]
     room, table_bytes = nbytes - scaling.overhead(shape, dtype), TABLE_BYTES * scaling.table
@@ -82,8 +82,8 @@ def _by_size(M: Tensor, scaling: Scaling, dtype: torch.dtype) -> Coded:
     scale = sizes(M, 1) if scaling.rows else sizes(M.flatten(), 0)[None]
     if scaling.table and not scaling.rows:
         scale = scale.log2().round().exp2()  # exact, so that a table can hold X's own values
-    # A scale near its row's norm trains at the rate that the dense weight did.
-    exponent = _exponent(M.numel() // len(scale))
+    # Scales a little below 1 train well at usual learning rates, as a norm's gains do.
+    exponent = max(-40, min(math.frexp(float(scale.square().mean().sqrt()) * 0.999)[1], 20))
     scale = (scale * 2.0**-exponent).to(dtype)
     if scaling.group:
         unit = (scale.to(M.dtype) * 2.0**exponent).clamp(min=1e-30)[:, None]
@@ -95,10 +95,8 @@ def _by_size(M: Tensor, scaling: Scaling, dtype: torch.dtype) -> Coded:
 def _by_range(M: Tensor, group: int, width: int, dtype: torch.dtype, has_room: bool) -> Coded:
     low, high = _grouped(M, group).aminmax(dim=2)
     steps = ((high - low) / (2**width - 1) * 2**width).half()
-    exponent = _exponent(M.numel()) if has_room else 0
-    scale = M.new_full((int(has_room),), 2.0**-exponent, dtype=dtype)
-    shape = len(M), M.shape[1]
-    return Coded(shape, width, group, exponent, scale, groups=steps, origins=low.half())
+    shape, scale = (len(M), M.shape[1]), M.new_ones(int(has_room), dtype=dtype)
+    return Coded(shape, width, group, 0, scale, groups=steps, origins=low.half())
 
 
 def _with_tables(coded: Coded, M: Tensor, weights: Tensor) -> tuple[Coded, float]:
@@ -117,7 +115,3 @@ def _with_tables(coded: Coded, M: Tensor, weights: Tensor) -> tuple[Coded, float
 def _grouped(M: Tensor, group: int) -> Tensor:
     """(rows, groups, group); the last group repeats its last entry."""
     return pad(M, (0, -M.shape[1] % group), mode="replicate").view(len(M), -1, group)
-
-
-def _exponent(entries: int) -> int:
-    return max(-10, 1 - round(math.log2(entries) / 2))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
@@ -16,7 +16,8 @@ Array: TypeAlias = NDArray[np.float64]
 
 TABLE_BYTES = 2 * 2 * SEGMENTS
 _SAMPLE, _EXTREMES, _CUTS, _REFINEMENTS = 6000, 1000, 32, 4
-_WIDEST_FREE, _WIDEST_CLIPPED = 4, 6
+_WIDEST_FREE, _WIDEST_REFINED = 4, 6
+_FINER_THAN_FLOAT16 = 12
 
 
 class Sample(NamedTuple):
@@ -46,10 +47,10 @@ def fitted_table(sample: Sample, width: int) -> tuple[Tensor, float]:
     # Up to 4 bits each level is free, and so is a segment of its own here.
     segments, run = (1 << width, 1) if width <= _WIDEST_FREE else (SEGMENTS, 1 << width - 3)
     ends = _best_cuts(sample, segments, run)
-    for _ in range(_REFINEMENTS if 0 < width <= _WIDEST_CLIPPED else 0):
+    for _ in range(_REFINEMENTS if 0 < width <= _WIDEST_REFINED else 0):
         ends = _refitted(sample, ends, run)
     halves = ends.astype(np.float16)
-    if run > 1:  # outwards, so that no number falls between two segments
+    if width >= _FINER_THAN_FLOAT16:  # outwards, so that no number falls between two segments
         inside = np.stack([halves[:, 0] > ends[:, 0], halves[:, 1] < ends[:, 1]], 1)
         halves = np.where(inside, np.nextafter(halves, np.float16([-np.inf, np.inf])), halves)  # type: ignore[arg-type]
     ends = halves.astype(np.float64)
@@ -74,25 +75,34 @@ def _best_cuts(sample: Sample, segments: int, run: int) -> Array:
     edges = np.unique(np.concatenate([[0, count], *cuts]).clip(0, count))
     a, b = edges[:, None], edges[None, :]
     inside = np.maximum(mass[b] - mass[a], 1e-300)
+    lowest, highest = values[edges.clip(max=count - 1)], values[edges - 1]
+
+    def clipping(start: Any, stop: Any, to: Array) -> Array:
+        sums = [own[stop] - own[start] for own in (mass, first, second)]
+        return np.asarray(sums[2] - 2 * to * sums[1] + to * to * sums[0]).clip(min=0)
+
     if run == 1:
         sums = first[b] - first[a]
         cost = second[b] - second[a] - sums * (sums / inside).clip(-1e5, 1e5)
-    else:
-        cost = inside * (values[b - 1] - values[a.clip(max=count - 1)]) ** 2
-    cost = np.where(a < b, cost, np.inf)
-    best, choices = cost[0], []
-    for _ in range(min(segments, len(edges) - 1) - 1):
+        before, after = np.where(edges == 0, 0, np.inf), np.where(edges == count, 0, np.inf)
+    else:  # the outer segments may stop short of the few numbers furthest out
+        cost = inside * ((highest - lowest[:, None]) / run) ** 2 / 12
+        before, after = clipping(0, edges, lowest), clipping(edges, count, highest)
+    cost, best, choices = np.where(a < b, cost, np.inf), before, []
+    for _ in range(min(segments, len(edges) - 1)):
         totals = best[:, None] + cost
         choices.append(totals.argmin(0))
         best = totals.min(0)
-    chosen = [len(edges) - 1]
+    chosen = [int((best + after).argmin())]
     for choice in reversed(choices):
         chosen.append(choice[chosen[-1]])
-    bounds = edges[[0, *reversed(chosen)]]
+    bounds = edges[chosen[::-1]]
     ends = np.stack([values[bounds[:-1]], values[bounds[1:] - 1]], 1)
     if run == 1:
         means = np.diff(first[bounds]) / np.maximum(np.diff(mass[bounds]), 1e-300)
         ends[:] = means.clip(ends[:, 0], ends[:, 1])[:, None]
+    else:  # each level lies in the middle of its cell
+        ends += np.diff(ends) / (2 * run) * [1, -1]
     return np.concatenate([ends, np.full((segments - len(ends), 2), ends[-1, 1])])
 
 

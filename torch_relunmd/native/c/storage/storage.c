@@ -30,7 +30,7 @@ typedef struct {
     Gaps *gaps;                 /* of the values */
     const float *x;             /* tokens × columns */
     float *out;                 /* tokens × rows; the product is added to it */
-    int64_t tokens, rows, columns;
+    int64_t tokens, rows, columns, entries;
 } PackedProduct;
 
 typedef struct {
@@ -111,16 +111,20 @@ static int add_sparse(const Machine *machine, const PackedProduct *job) {
     int status = open_decoder(&decoder, job->values, machine);
     const int64_t n = job->columns;
     int64_t indices[CHUNK], found = 0, row = 0;
-    float values[CHUNK], scale = row_scale(job->values, 0);
+    const int64_t length = job->values->columns;
+    float values[CHUNK];
     job->gaps->stop = job->rows * n;
-    for (int64_t done = 0; status == DONE && done < job->values->columns; done += found) {
-        int64_t left = job->values->columns - done;
+    if (job->entries > job->values->rows * length) status = DAMAGED;
+    for (int64_t done = 0; status == DONE && done < job->entries; done += found) {
+        int64_t left = length - done % length; /* in this row of the values */
+        if (left > job->entries - done) left = job->entries - done;
         status = next_indices(job->gaps, indices, left < CHUNK ? left : CHUNK, &found);
         if (status != DONE || !found) {
             status = DAMAGED;
             break;
         }
-        decode(&decoder, 0, done, found, job->values->column_scales, values);
+        const float scale = row_scale(job->values, done / length);
+        decode(&decoder, done / length, done % length, found, job->values->column_scales, values);
         for (int64_t first = 0, last = 0; first < found; first = last) {
             while (indices[first] >= (row + 1) * n) row++;
             while (last < found && indices[last] < (row + 1) * n) last++;

@@ -1,0 +1,105 @@
+"""Each form against the rival that it must match or beat, and the rounding under them."""
+
+import dense
+import pytest
+import rivals
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch import nn
+from torch.testing import assert_close
+
+import torch_relunmd as nmd
+from torch_relunmd.packing.rounding.feedback import factored
+from torch_relunmd.packing.rounding.tables import Sample, fitted_table
+from torch_relunmd.packing.rounding.widths import DISTORTION
+
+
+def weight(kind, m=48, n=256):
+    A = dense.gaussian(m, n).float()
+    return {
+        "gaussian": A,
+        "uniform": A.erf(),
+        "long tails": A**3,
+        "uneven": A
+        * dense.gaussian(m, 1, seed=1).exp().float()
+        * dense.gaussian(n, seed=2).exp().float(),
+        "shifted": A + 30 * dense.gaussian(m, 1, seed=1).float(),
+    }[kind]
+
+
+@settings(max_examples=20)
+@given(
+    kind=st.sampled_from(["gaussian", "uniform", "long tails", "uneven", "shifted"]),
+    bits=st.sampled_from([2, 3, 4, 8]),
+)
+def test_it_never_loses_to_group_quantisation(kind, bits):
+    A = weight(kind)
+    packed = nmd.pack(A, A.numel() * (4 * bits + 1) // 32, effort=0)
+    rival = dense.relative_error(rivals.by_rounding(A, bits), A)
+    assert dense.relative_error(packed(), A) <= (1.002 if kind == "uniform" else 0.9) * rival
+
+
+def test_weights_that_are_on_a_grid_already_are_kept():
+    A = rivals.by_rounding(weight("gaussian"), 4)
+    assert dense.relative_error(nmd.pack(A, A.numel() * 17 // 32)(), A) < 1e-3
+
+
+@pytest.mark.parametrize("share", [2, 4])
+@pytest.mark.parametrize("density", [0.02, 0.1, 0.5])
+def test_it_never_loses_to_low_bit_top_k(density, share):
+    A = weight("uneven", 192)
+    A = A * (A.abs() > A.abs().quantile(1 - density))
+    count = int(A.count_nonzero())
+    nbytes = (2 * count + rivals.index_bytes(count, A.numel())) // share
+    rival = dense.relative_error(rivals.by_best_top_k(A, nbytes, fitted_levels=True), A)
+    assert dense.relative_error(nmd.pack(A, nbytes, effort=0)(), A) <= rival
+
+
+@pytest.mark.parametrize(("causal", "total"), [(True, 1), (False, 1), (False, 100)])
+def test_a_planted_softmax_with_peaks_is_found_from_the_map_alone(causal, total):
+    scores = dense.gaussian(200, 4) @ dense.gaussian(4, 200, seed=1) * 0.6 + 6 * torch.eye(200)
+    above = torch.ones(200, 200).triu(1).bool() & causal
+    X = total * scores.masked_fill(above, -torch.inf).softmax(1).float()
+    packed = nmd.pack(X, 4000)
+    assert packed.form == "softmax"
+    assert dense.relative_error(packed(), X) < min(
+        2e-3, 0.1 * dense.relative_error(rivals.by_8_bit_top_k(X, 4000), X)
+    )
+    assert_close(packed().sum(1), X.sum(1), rtol=0.01, atol=0)
+    assert not packed()[above].any()
+    assert_close(packed.rows([199, 0, 7]), packed()[[199, 0, 7]])
+
+
+def test_a_graph_of_ones_costs_little_more_than_its_indices():
+    X = dense.random_mask(300, 300, 0.02).float()
+    packed = nmd.pack(X, rivals.index_bytes(int(X.sum()), X.numel()) + 50)
+    assert torch.equal(packed(), X)
+
+
+@pytest.mark.parametrize("bits", [2, 3, 4])
+def test_calibrated_rounding_beats_gptq(bits):
+    mixing = dense.gaussian(256, 256, seed=3) / torch.arange(1, 257)[:, None] ** 0.7
+    x, held_out = (dense.gaussian(2000, 256, seed=4) @ mixing).float().split(1500)
+    net, A = nn.Sequential(nn.Linear(256, 96, bias=False)), weight("long tails", 96)
+    net[0].weight.data.copy_(A)
+    nmd.nn.compress(net, (bits + 0.25) / 32, calibration=[x])
+    rival = held_out @ rivals.by_gptq(A, x.T @ x, bits, reorder=True).T
+    wanted = held_out @ A.T
+    assert dense.relative_error(net(held_out), wanted) < 0.8 * dense.relative_error(rival, wanted)
+
+
+@pytest.mark.parametrize("width", range(1, 8))
+def test_levels_for_a_gaussian_reach_the_published_distortion(width):
+    values = dense.gaussian(200_000).float()
+    loss = fitted_table(Sample.of(values, torch.ones(1)), width)[1]
+    assert loss / len(values) == pytest.approx(DISTORTION[width], rel=0.12)
+
+
+@given(size=st.integers(1, 12), seed=st.integers(0, 99))
+def test_feedback_factors_the_metric(size, seed):
+    F = dense.gaussian(size + 2, size, seed=seed)
+    mixing, d = factored(F.T @ F)
+    assert not mixing.triu().any()
+    unit = mixing + torch.eye(size)
+    assert_close(unit.T * d @ unit, F.T @ F)
