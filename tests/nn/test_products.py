@@ -64,7 +64,8 @@ def test_outputs_and_gradients_are_the_dense_weights(form, shape, back_end):
     found, leaves = layer(x), [x, *layer.parameters()]
     assert found.shape == wanted.shape
     if x.numel():
-        assert_near([found], [wanted])
+        with torch.no_grad():
+            assert_near([found, layer(x)], [wanted, wanted])
         assert_near(*(torch.autograd.grad(own.sin().sum(), leaves) for own in (found, wanted)))
 
 
@@ -104,7 +105,7 @@ def test_no_pass_holds_or_saves_the_dense_weight(form, tokens):
 @pytest.mark.parametrize("tokens", [1, 20])
 def test_a_cast_leaves_the_codes_alone(form, dtype, tokens):
     layer, x = compressed(form, "linear"), NOISE[:tokens]
-    cast = copy.deepcopy(layer).type(dtype)
+    cast = copy.deepcopy(layer).type(dtype).requires_grad_(False)
     assert_close(dict(cast.named_buffers()), dict(layer.named_buffers()), rtol=0, atol=0)
     assert cast(x.to(dtype)).dtype == cast.weight.dtype == dtype
     assert dense.relative_error(cast(x.to(dtype)), layer(x).detach()) < 0.03
@@ -122,8 +123,9 @@ def test_the_kernel_refuses_integers_that_were_overwritten(form):
     for name, own in layer.named_buffers():
         if name.endswith("widths"):
             own.fill_(200)
-    with pytest.raises(ValueError, match="damaged"):
-        layer(NOISE[:1])
+    for mode in torch.enable_grad, torch.no_grad:
+        with mode(), pytest.raises(ValueError, match="damaged"):
+            layer(NOISE[:1])
 
 
 def test_training_every_value_beats_training_scales_and_saves_as_small(tmp_path):

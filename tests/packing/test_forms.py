@@ -10,9 +10,9 @@ from torch import nn
 from torch.testing import assert_close
 
 import torch_relunmd as nmd
+from torch_relunmd.models.storage.levels import Levels, Rounder
 from torch_relunmd.packing.rounding.feedback import factored
 from torch_relunmd.packing.rounding.tables import Sample, fitted_table
-from torch_relunmd.packing.rounding.widths import DISTORTION
 
 
 def weight(kind, m=48, n=256):
@@ -89,11 +89,17 @@ def test_calibrated_rounding_beats_gptq(bits):
     assert dense.relative_error(net(held_out), wanted) < 0.8 * dense.relative_error(rival, wanted)
 
 
-@pytest.mark.parametrize("width", range(1, 8))
-def test_levels_for_a_gaussian_reach_the_published_distortion(width):
-    values = dense.gaussian(200_000).float()
-    loss = fitted_table(Sample.of(values, torch.ones(1)), width)[1]
-    assert loss / len(values) == pytest.approx(DISTORTION[width], rel=0.12)
+# The least squared error for a unit Gaussian: Max's table, and then Panter and Dite's formula.
+@pytest.mark.parametrize(
+    ("width", "least", "slack"),
+    [(1, 0.3634, 1.03), (2, 0.1175, 1.03), (3, 0.03454, 1.05), (4, 0.009497, 1.05),
+     (5, 0.002505, 1.12), (8, 2.721 / 4**8, 1.3)],
+)  # fmt: skip
+def test_levels_for_a_gaussian_come_near_the_published_optimum(width, least, slack):
+    values = dense.gaussian(1, 200_000).float()
+    table = fitted_table(Sample.of(values, torch.ones(1)), width)[0]
+    found = Rounder(Levels.from_ends(torch.tensor([width]), table[None]))(values)[1]
+    assert 0.97 * least < (found - values).square().mean() < slack * least
 
 
 @given(size=st.integers(1, 12), seed=st.integers(0, 99))

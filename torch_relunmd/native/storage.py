@@ -43,7 +43,7 @@ class Decoding(Structure):
 
 class PackedProduct(Structure):
     _fields_ = (
-        *_named(POINTER(Coded), "grid values"),
+        *_named(POINTER(Coded), "W H grid values"),
         ("gaps", POINTER(Gaps)),
         *_named(c_void_p, "x out"),
         *_named(c_int64, "tokens rows columns entries"),

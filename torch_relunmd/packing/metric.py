@@ -13,9 +13,9 @@ from torch import Tensor
 from ..models.storage.values import Coded
 from .rounding.feedback import Feedback, Swept
 from .rounding.tables import Array
-from .rounding.widths import DISTORTION
+from .rounding.widths import DISTORTION, distortion
 
-_MOST_LOOP_GAIN = 0.9
+_LEAST_LOOP_GAIN, _MOST_LOOP_GAIN = 0.1, 0.9
 # Samples show the inputs only roughly, so C moves towards its diagonal by this much for each
 # input per sample; and all moves towards no knowledge, which counts as so many samples.
 _TO_DIAGONAL, _PRIOR_SAMPLES, _LEAST_PRIOR = 0.2, 16, 0.005
@@ -82,8 +82,14 @@ class Metric:
             losses[:, 0] = self.energies.cpu().numpy()
         return losses  # type: ignore[no-any-return]
 
-    def swept(self, M: Tensor, coded: Coded, exact: Tensor | None = None) -> Swept:
-        if self.feedback is not None:
+    def spreads(self, bits: float) -> bool:
+        """Whether errors that are passed on widen the entries by enough to matter."""
+        return (
+            self.feedback is not None and distortion(bits) * self.feedback.gain > _LEAST_LOOP_GAIN
+        )
+
+    def swept(self, M: Tensor, coded: Coded, exact: Tensor, passes_on: bool) -> Swept:
+        if passes_on and self.feedback is not None:
             return self.feedback.swept(M, coded, exact)
         codes, levels = coded.nearest(M)
         return Swept(codes, M, coded.spread(levels) * coded.row_scales().to(torch.float32))

@@ -59,7 +59,7 @@ class Packer:
     def __init__(self, source: Source, precision: Precision) -> None:
         self.source, self._precision = source, precision
         self._size = math.prod(source.shape)
-        self._plain: dict[int, Parts | None] = {}
+        self._plain: Parts | None = None
 
     def estimated_losses(self, sizes: list[int]) -> dict[int, float]:
         """Quick guesses at the loss in each number of bytes, as a share of ‖X‖²."""
@@ -75,7 +75,9 @@ class Packer:
 
     def errors(self, fitted: Tensor, nbytes: int) -> Errors:
         """Of a dense result, and of the simple ways to spend ``nbytes``."""
-        X, plain = self._matrix, self._plainly_rounded(nbytes)
+        X, plain = self._matrix, self._plain
+        if plain is None or plain.nbytes > nbytes:
+            plain = grid.plainly_rounded(X, nbytes, self._precision.dtype)
         return Errors(
             self._error(fitted.to(X.dtype) / self.source.target.scale),
             *self._baseline_errors(nbytes),
@@ -118,16 +120,12 @@ class Packer:
         return bool(self._low_rank_estimates([nbytes])[0] < _WORTH_TRYING * best.loss)
 
     def _plain_or(self, best: Candidate, nbytes: int) -> Candidate:
-        plain = self._plainly_rounded(nbytes) if self._has_grid(nbytes) else None
-        return best if plain is None else lowest(best, self._scored(plain))
+        if self._has_grid(nbytes):
+            self._plain = grid.plainly_rounded(self._matrix, nbytes, self._precision.dtype)
+        return best if self._plain is None else lowest(best, self._scored(self._plain))
 
     def _scored(self, parts: Parts) -> Candidate:
         return Candidate(parts, self._metric.loss(self._matrix - parts.dense(self._matrix)))
-
-    def _plainly_rounded(self, nbytes: int) -> Parts | None:
-        if nbytes not in self._plain:
-            self._plain[nbytes] = grid.plainly_rounded(self._matrix, nbytes, self._precision.dtype)
-        return self._plain[nbytes]
 
     def _has_grid(self, nbytes: int) -> bool:
         enough = 8 * nbytes >= _LEAST_GRID_BITS * self._size
@@ -215,7 +213,7 @@ class CalibratedPacker(Packer):
         return rising_squares(self._mix.B[self._matrix != 0])
 
     def _term_losses(self, rank: int) -> tuple[Array, float]:
-        squares = self._mix.spectrum[0].cpu().double().numpy()
+        squares = self._mix.spectrum.cpu().double().numpy()
         return squares, float(squares.sum())
 
     def _error(self, fitted: Tensor) -> float:
@@ -225,7 +223,7 @@ class CalibratedPacker(Packer):
     def _baseline_errors(self, nbytes: int) -> tuple[float, float]:
         A, C = self._matrix, self._on_inputs.C
         assert C is not None
-        squares = spectrum(A, A @ C, C)[0]
+        squares = spectrum(A, C)
         by_svd = squares[svd_rank(self.source, nbytes) :].sum() / squares.sum().clamp(min=1e-30)
         sizes = (A * C.diagonal().sqrt()).abs().flatten()
         kept = largest(sizes, top_k_count(self.source, nbytes)).view_as(A)

@@ -45,9 +45,9 @@ def two_to(powers: Tensor) -> Tensor:
 
 
 def unpacked(data: Tensor) -> Tensor:
-    """Each bit as a uint8."""
-    shifts = torch.arange(8, dtype=torch.uint8, device=data.device)
-    return (data[:, None].bitwise_right_shift(shifts) & 1).flatten()
+    """Each bit as an int32; ONNX mistypes a shifted uint8."""
+    shifts = torch.arange(8, dtype=torch.int32, device=data.device)
+    return (data[:, None].int().bitwise_right_shift(shifts) & 1).flatten()
 
 
 def set_bits(bits: Tensor, count: int) -> Tensor:

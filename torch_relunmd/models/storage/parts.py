@@ -12,7 +12,7 @@ from torch import Tensor
 from ...linalg import without_autocast
 from ..general import ReLUNMD
 from ..signed import SignedNMD
-from .bits import kernel_for
+from .bits import is_traced, kernel_for
 from .indices import Support
 from .values import ALL, Coded, Numbers, Rows
 
@@ -27,8 +27,9 @@ _ACTIVATIONS = {"relu": ReLUNMD._activate, "signed": SignedNMD._activate}
 class Entries(NamedTuple):
     """The sparse remainder within some rows."""
 
-    indices: Tensor  # into those rows, flattened; their count stands for an entry to be ignored
+    indices: Tensor  # into those rows, flattened
     values: Tensor
+    counts: Tensor | bool = True  # false for an entry that only fills a gap, and is zero
 
 
 class Parts(NamedTuple):
@@ -109,8 +110,8 @@ class Parts(NamedTuple):
             own = first[:, None] + torch.arange(longest, device=index.device)
             inside = own < stop[:, None]
             own, tops = own * inside, n * torch.arange(len(index), device=index.device)[:, None]
-            local = (indices[own] % n + tops).where(inside, len(index) * n)
-            entries = Entries(local.flatten(), self.listed(like.dtype)[own].flatten())
+            found = indices[own] % n + tops, self.listed(like.dtype)[own] * inside, inside
+            entries = Entries(*(own.flatten() for own in found))
         return self.block(index, entries, like)
 
     def tiles(self, height: int, like: Tensor) -> Iterator[tuple[slice, Tensor]]:
@@ -127,27 +128,19 @@ class Parts(NamedTuple):
             yield rows, parts.block(rows, entries, like)
 
     def block(self, rows: Rows, entries: Entries | None, like: Tensor) -> Tensor:
+        """Those rows, given their share of the sparse remainder."""
         m, n = self.shape
         numbers = torch.arange(m, device=like.device)[rows] if isinstance(rows, slice) else rows
-
-        def spread(values: Tensor) -> Tensor:
-            assert entries is not None
-            flat = values.new_zeros(len(numbers) * n + 1).scatter(0, entries.indices, values)
-            return flat[:-1].view(-1, n)
-
-        terms = [] if entries is None else [spread(entries.values)]
+        terms = [] if self.grid is None else [self.grid.decoded(like.dtype, rows)]
         if self.rank:
             W, H = self.factors(like.dtype, rows)
             with without_autocast(like.device):  # an entry can be a small difference of large terms
                 product = W @ H
             live = torch.arange(n, device=like.device) <= numbers[:, None] if self.causal else None
-            if self.form == "softmax" and entries is not None:
-                free = spread(torch.ones_like(entries.indices, dtype=torch.int8)) == 0
-                live = free if live is None else live & free
-            terms.append(self._linked(product, live, terms[0] if terms else None))
-        if self.grid is not None:
-            terms.append(self.grid.decoded(like.dtype, rows))
+            terms.append(self._linked(product, live, entries))
         block = sum(terms[1:], terms[0]) if terms else like.new_zeros(len(numbers), n)
+        if entries is not None:
+            block = _added(block, entries)
         return block * 2.0**self.exponent if self.exponent else block
 
     def with_float_factors(self, dtype: torch.dtype) -> Parts:
@@ -193,13 +186,23 @@ class Parts(NamedTuple):
             named.append(f"sparse {self.entries}{bits(self.values)}")
         return " + ".join(named)
 
-    def _linked(self, product: Tensor, live: Tensor | None, sparse: Tensor | None) -> Tensor:
-        if self.offset is not None:
-            offset = self.offset.to(product.dtype)
-            if self.form == "softmax":
-                left = offset if sparse is None else (offset - sparse.sum(1, True)).clamp(min=0)
-                scores = product if live is None else product.masked_fill(~live, -1e30)
-                product = scores.softmax(1) * left
-            else:
-                product = _ACTIVATIONS[self.form](product, offset)
+    def _linked(self, product: Tensor, live: Tensor | None, entries: Entries | None) -> Tensor:
+        if self.offset is not None and self.form != "softmax":
+            product = _ACTIVATIONS[self.form](product, self.offset.to(product.dtype))
+        elif self.offset is not None:
+            left = self.offset.to(product.dtype)
+            if entries is not None:
+                marks = entries._replace(values=torch.ones_like(entries.values) * entries.counts)
+                free = _added(torch.zeros_like(product), marks) == 0
+                live = free if live is None else live & free
+                left = (left - _added(torch.zeros_like(product), entries).sum(1, True)).clamp(min=0)
+            scores = product if live is None else product.masked_fill(~live, -1e30)
+            product = scores.softmax(1) * left
         return product if live is None else product * live
+
+
+def _added(block: Tensor, entries: Entries) -> Tensor:
+    flat = block.flatten()
+    if is_traced() or flat.requires_grad or entries.values.requires_grad:
+        return flat.scatter_add(0, entries.indices, entries.values).view(block.shape)
+    return flat.scatter_add_(0, entries.indices, entries.values).view(block.shape)

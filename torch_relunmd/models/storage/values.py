@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...native import storage
-from .bits import address, fields_at, kernel_for, packed_fields
+from .bits import address, fields_at, is_traced, kernel_for, packed_fields
 from .levels import SEGMENTS, WIDEST, Levels, Rounder
 
 ALL = slice(None)
@@ -57,7 +57,8 @@ class Coded(NamedTuple):
         """Those entries. Gradients pass straight through the rounding."""
         scale = self.row_scales(rows).to(dtype)
         if self.unrounded is None:
-            return self._unscaled(rows, columns).to(dtype) * scale
+            values = self._unscaled(rows, columns).to(dtype)
+            return values * scale if scale.requires_grad or is_traced() else values.mul_(scale)
         own = self.unrounded[rows][:, columns].to(dtype)
         levels = self.nearest(own.detach(), rows, columns)[1]
         return self.spread(levels, rows, columns).to(dtype) * scale + (own - own.detach())

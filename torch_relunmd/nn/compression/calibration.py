@@ -25,6 +25,7 @@ from ..padding import Padding
 
 _GRAM_BLOCK, _PATCH_ENTRIES = 384, 1 << 24
 _NOISE_ENTRIES, _LEAST_PROBED_ROWS, _MOST_PROBES = 1 << 21, 256, 8
+_AMPLE_PROBED_ROWS, _PROBE_EVERY = 2048, 4
 
 
 class Seen:
@@ -110,6 +111,8 @@ def calibrate(
             undo.enter_context(layer.register_forward_hook(hook, with_kwargs=True))
         for output in outputs(net, calibration, forward):
             watcher.probe(output)
+            del output  # with its graph, before the next batch makes one
+            torch.set_grad_enabled(watcher.probes_next())
             after_batch()
     for name, own in seen.items():
         if not own.is_finite:
@@ -123,6 +126,12 @@ class _Watcher:
         # Each layer's output is made to depend on this, so that a gradient for it passes them all.
         self._anchor = torch.zeros((), device="cpu", requires_grad=True)
         self._is_probing = False
+        self._probed_rows = self._batches = 0
+
+    def probes_next(self) -> bool:
+        """The outputs' weights need far fewer samples than the Gram matrices do."""
+        self._batches += 1
+        return self._probed_rows < _AMPLE_PROBED_ROWS or self._batches % _PROBE_EVERY == 0
 
     def hook_for(self, seen: Seen) -> Callable[..., Tensor | None]:
         def hook(layer: nn.Module, args: Any, kwargs: Any, output: Tensor) -> Tensor | None:
@@ -151,7 +160,7 @@ class _Watcher:
             return
         rows = max(math.prod(own.shape[:-1]) for own in found)
         probes = min(-(-_LEAST_PROBED_ROWS // max(1, rows)), _MOST_PROBES)
-        self._is_probing = True
+        self._is_probing, self._probed_rows = True, self._probed_rows + rows
         try:
             for number in range(probes):
                 changes = [self._change(own.detach(), has_classes, probes**-0.5) for own in found]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -12,14 +11,11 @@ from torch.nn import functional
 
 from ...linalg import without_autocast
 from ...models import PackedMatrix
-from ...models.storage.bits import is_traced, kernel_for
-from ...models.storage.indices import Gaps
+from ...models.storage.bits import is_traced
 from ...models.storage.parts import Parts
-from ...models.storage.values import Coded
-from ...native import storage
+from .fused import fused_product
 
 _CPU_TILE, _ACCELERATOR_TILE, _LEAST_TILE, _LEAST_TILES = 1 << 19, 1 << 22, 1 << 12, 4
-_FEW_TOKENS = 8
 
 
 class Operation(Protocol):
@@ -98,6 +94,10 @@ def applied(matrix: PackedMatrix, operation: Operation, x: Tensor) -> Tensor:
     if device != "meta" and torch.is_autocast_enabled(device) and x.dtype != torch.float64:
         dtype = torch.get_autocast_dtype(device)
         x = x.to(dtype) if x.is_floating_point() else x
+    if isinstance(operation, Linear) and x.dtype == dtype:
+        fused = fused_product(matrix, x)
+        if fused is not None:
+            return fused
     parts, like, thin = matrix._parts(), matrix._like(), None
     if parts.form == "low rank" and operation.splits and not parts.causal:
         W, H = parts.factors(like.dtype)
@@ -124,38 +124,8 @@ def _height(parts: Parts, operation: Operation, x: Tensor) -> int:
 
 
 def _forward(parts: Parts, like: Tensor, operation: Operation, x: Tensor) -> Tensor:
-    if isinstance(operation, Linear) and (fused := _fused(parts, like, x)) is not None:
-        return fused
     tiles = parts.tiles(_height(parts, operation, x), like)
     return torch.cat([operation(x, tile.to(x.dtype)) for _, tile in tiles], operation.channels)
-
-
-def _fused(parts: Parts, like: Tensor, x: Tensor) -> Tensor | None:
-    """For a few tokens, the kernel multiplies as it decodes. None where it does not serve."""
-    m, n = parts.shape
-    if parts.rank or like.dtype != torch.float32 or x.shape[-1:] != (n,) or parts.exponent:
-        return None
-    library = kernel_for(x) if 0 < x.numel() <= _FEW_TOKENS * n else None
-    if library is None:
-        return None
-    if x.dtype != torch.float32:
-        parts = parts.with_floats(Tensor.float)
-    grid, values, gaps = parts.grid, parts.values, parts.support
-    rows = x.detach().float().contiguous()
-    out = rows.new_zeros(*x.shape[:-1], m)
-    job = storage.PackedProduct(
-        None, None, None, rows.data_ptr(), out.data_ptr(), x.numel() // n, m, n
-    )
-    if grid is not None:
-        job.grid = ctypes.pointer(grid.struct())
-    if isinstance(values, Coded) and isinstance(gaps, Gaps):
-        job.values = ctypes.pointer(values.struct())
-        job.gaps, job.entries = ctypes.pointer(gaps.struct()), parts.entries
-    elif values is not None:
-        indices = parts.indices()
-        out.index_add_(-1, indices // n, rows[..., indices % n] * parts.listed(rows.dtype))
-    storage.call(library, "nmd_packed_product", job)
-    return out.to(x.dtype)
 
 
 class _ByTiles(torch.autograd.Function):

@@ -27,16 +27,19 @@ _FACTOR_SHARES, _WORTH_MORE_RANK = (0.1, 0.3, 0.6), 0.95
 _PENALTIES, _STEPS_AT_EACH = (0.04, 0.12, 0.36, 1.1), 5
 
 
-def spectrum(B: Tensor, BC: Tensor, C: Tensor) -> tuple[Tensor, Tensor]:
-    """The falling eigenvalues of BCBᵀ, and its eigenvectors; by way of the shorter side."""
+def spectrum(B: Tensor, C: Tensor) -> Tensor:
+    """The falling eigenvalues of BCBᵀ."""
+    values: Tensor = on_capable_device(torch.linalg.eigvalsh, _shorter_gram(B, C)[0])
+    return values.flip(0).clamp(min=0)
+
+
+def _shorter_gram(B: Tensor, C: Tensor) -> tuple[Tensor, Tensor | None]:
+    """BCBᵀ; or, for a tall B, ZᵀZ and a Z with ZZᵀ = BCBᵀ."""
     if len(B) <= B.shape[1]:
-        values, vectors = eigh(BC @ B.T)
-    else:
-        ridge = torch.diag(1e-5 * C.diagonal() + 1e-7 * C.diagonal().mean())
-        Z = B @ on_capable_device(torch.linalg.cholesky_ex, C + ridge)[0]
-        values, vectors = eigh(Z.T @ Z)
-        vectors = torch.nn.functional.normalize(Z @ vectors, dim=0, eps=1e-30)
-    return values.flip(0).clamp(min=0), vectors.flip(1)
+        return B @ C @ B.T, None
+    ridge = torch.diag(1e-5 * C.diagonal() + 1e-7 * C.diagonal().mean())
+    Z = B @ on_capable_device(torch.linalg.cholesky_ex, C + ridge)[0]
+    return Z.T @ Z, Z
 
 
 class CalibratedMix:
@@ -50,8 +53,17 @@ class CalibratedMix:
         self._inverses: dict[float, Tensor] = {}
 
     @cached_property
-    def spectrum(self) -> tuple[Tensor, Tensor]:
-        return spectrum(self.B, self.B @ self._C, self._C)
+    def spectrum(self) -> Tensor:
+        return spectrum(self.B, self._C)
+
+    @cached_property
+    def _leading(self) -> Tensor:
+        """The directions in which the outputs vary, the most first."""
+        gram, Z = _shorter_gram(self.B, self._C)
+        vectors = eigh(gram)[1].flip(1)
+        return (
+            vectors if Z is None else torch.nn.functional.normalize(Z @ vectors, dim=0, eps=1e-30)
+        )
 
     def low_rank(self, nbytes: int) -> list[Candidate]:
         return self._fitted(nbytes, nbytes)
@@ -87,11 +99,11 @@ class CalibratedMix:
     def _fitted(self, factor_bytes: int, nbytes: int) -> list[Candidate]:
         rank, Q, size = 0, self.B[:, :0], self.B.numel()
         if factor_bytes:
-            squares = self.spectrum[0].cpu().double().numpy()
+            squares = self.spectrum.cpu().double().numpy()
             plan = planned_rank(squares, squares.sum(), self._shape, factor_bytes, self._precision)
             if not (rank := plan.rank):
                 return []
-            Q = self.spectrum[1][:, :rank]
+            Q = self._leading[:, :rank]
         count = usual_count(size, nbytes - factor_bytes, self._precision, USUAL_WIDTH - 1)
         Q, S = self._separated(Q, torch.zeros_like(self.B), count, _PENALTIES)
         found = self._stored(Q, S, factor_bytes, nbytes)

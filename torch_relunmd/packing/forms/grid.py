@@ -27,7 +27,7 @@ from .sparse import rounded_values, with_entries
 
 _PER_BIT = math.log(4)  # the share of the loss that one more bit in every entry saves
 _FACTOR_WIDTH, _MOST_RANK_SHARE = 4, 1 / 8
-_FACTOR_NOISE = 100.0  # two factors at 2.6 / 4^bits each, over a twentieth
+_FACTOR_NOISE = 116.0  # two factors at 2.9 / 4^bits each, over a twentieth
 _GAIN_IN_PRACTICE = 0.8  # of what unrounded factors would save
 _OUTLIER_BITS, _OUTLIER_SIZE, _MOST_OUTLIERS, _LEAST_OUTLIERS = 20, 4.5, 0.01, 64
 _OUTLIER_EXTRA_WIDTH = 3
@@ -74,12 +74,12 @@ def _thin_factors(metric: Metric, nbytes: int, dtype: torch.dtype) -> Parts:
     rows = (A * columns).norm(dim=1, keepdim=True).clamp(min=1e-30)
     B = A * columns / rows
     guess = gaussian((min(most + 8, m, n), n), A, seeded_generator(0))
-    _, values, Vh = subspace_iteration(Dense(B), guess, 2)
-    left = (1 - values[:most].square().cumsum(0) / B.square().sum()).clamp(min=1e-6)
+    U, values, Vh = subspace_iteration(Dense(B), guess, 2)
+    left = (1 - (U * values)[:, :most].square().cumsum(1)).clamp(min=1e-6)  # of each row
     # The factors' own rounding errors must stay well below what the grid is left with.
-    widths = (_FACTOR_NOISE * (1 - left) / left).log2().div(2).clamp(_FACTOR_WIDTH, 14)
+    widths = (_FACTOR_NOISE * (1 / left - 1).mean(0)).log2().div(2).clamp(_FACTOR_WIDTH, 14)
     spent = (m + n) * widths * torch.arange(1, most + 1, device=A.device) + 32 * TABLE_BYTES
-    gains = -left.log() * _GAIN_IN_PRACTICE - _PER_BIT * spent / (m * n)
+    gains = -left.log().mean(0) * _GAIN_IN_PRACTICE - _PER_BIT * spent / (m * n)
     gains = gains.masked_fill(spent > 8 * nbytes / 2, 0)
     if not gains.max() > 0:
         return none
@@ -97,7 +97,8 @@ def _thin_factors(metric: Metric, nbytes: int, dtype: torch.dtype) -> Parts:
     basis = matrices.as_floats(H, A.dtype) * columns
     gram = basis @ basis.T
     Wt = inverse_gram(gram, 1e-5 * float(gram.diagonal().mean())) @ basis @ (A * columns).T
-    W = rounded(Wt, gram.diagonal()[:, None] / rows.T.clamp(min=1e-3 * rows.max()).square())
+    rests = rows.T.clamp(min=1e-3 * rows.max()).square() * left[:, rank - 1]
+    W = rounded(Wt, gram.diagonal()[:, None] / rests)
     return none if W is None else Parts((m, n), "low rank", matrices.as_left_factor(W), H)
 
 
@@ -122,7 +123,8 @@ def _with_grid(
         losses = metric.rounding_losses(M * ~outlying)
         if (found := planned(wanted, scaling, own, dtype, losses, weights * ~outlying)) is None:
             return None
-        grid, swept = found[0], metric.swept(M, found[0], outlying)
+        grid, passes_on = found[0], sweep > 0 or metric.spreads(8 * room / M.numel())
+        swept = metric.swept(M, grid, outlying, passes_on)
         wanted, errors = swept.wanted, swept.wanted - swept.given
         if not sweep:
             outlying = _worth_keeping(errors.square() * weights, outlying)

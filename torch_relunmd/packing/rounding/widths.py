@@ -11,8 +11,9 @@ from torch import Tensor
 from ...models.storage.levels import WIDEST
 from .tables import Array
 
-# The share of a Gaussian's variance that the best levels of each width miss (Max, 1960).
-DISTORTION = np.array([1, 0.3634, 0.1175, 0.03454, 0.009497, *(2.6 / 4.0 ** np.arange(5, 17))])
+# The share of a Gaussian's variance that the best levels of each width miss (Max, 1960); from
+# 5 bits on, about what eight even segments miss.
+DISTORTION = np.array([1, 0.3634, 0.1175, 0.03454, 0.009497, *(2.9 / 4.0 ** np.arange(5, 17))])
 
 
 def distortion(bits: float) -> float:

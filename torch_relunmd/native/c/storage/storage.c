@@ -26,10 +26,10 @@ typedef struct {
 } Decoding;
 
 typedef struct {
-    const Coded *grid, *values; /* each may be NULL */
-    Gaps *gaps;                 /* of the values */
-    const float *x;             /* tokens × columns */
-    float *out;                 /* tokens × rows; the product is added to it */
+    const Coded *W, *H, *grid, *values; /* each may be NULL; W is transposed, and has no link */
+    const Gaps *gaps;                   /* of the values */
+    const float *x;                     /* tokens × columns */
+    float *out;                         /* tokens × rows; the product is added to it */
     int64_t tokens, rows, columns, entries;
 } PackedProduct;
 
@@ -49,7 +49,7 @@ static void decode_part(void *context, int64_t part) {
     const Decoding *job = work->job;
     for (int64_t i = job->count * part / work->parts; i < job->count * (part + 1) / work->parts; i++)
         decode(&work->decoder, job->rows ? job->rows[i] : job->first_row + i, job->first_column,
-               job->columns, job->coded->column_scales, job->out + i * job->columns);
+               job->columns, work->decoder.column_scales, job->out + i * job->columns);
 }
 
 /* The values of some rows, without the rows' own scales. */
@@ -82,27 +82,50 @@ static void grid_part(void *context, int64_t part) {
         for (int64_t j = 0; j < n; j += CHUNK) {
             int64_t count = n - j < CHUNK ? n - j : CHUNK;
             decode(&work->decoder, i, j, count, NULL, values);
+            const float scale = row_scale(job->grid, i);
             for (int64_t t = 0; t < job->tokens; t++)
-                job->out[t * job->rows + i] +=
-                    row_scale(job->grid, i) * work->decoder.dot(values, job->x + t * n + j, count);
+                job->out[t * job->rows + i] += scale * work->decoder.dot(values, job->x + t * n + j, count);
         }
 }
 
 static int add_grid(const Machine *machine, PackedProduct job) {
-    const uint16_t *column_scales = job.grid->column_scales;
-    float *scaled = NULL;
-    if (column_scales) { /* once on the inputs, not on each row */
-        if (!(scaled = malloc(sizeof(float) * (job.tokens * job.columns + 1)))) return NO_MEMORY;
-        for (int64_t t = 0; t < job.tokens; t++)
-            for (int64_t j = 0; j < job.columns; j++)
-                scaled[t * job.columns + j] = job.x[t * job.columns + j] * from_half(column_scales[j]);
-        job.x = scaled;
-    }
     Work work = {.job = &job, .parts = parts_for(machine, job.rows * job.columns)};
     int status = open_decoder(&work.decoder, job.grid, machine);
+    const float *column_scales = work.decoder.column_scales;
+    float *scaled = NULL;
+    if (status == DONE && column_scales) { /* once on the inputs, not on each row */
+        if (!(scaled = malloc(sizeof(float) * job.tokens * job.columns))) status = NO_MEMORY;
+        for (int64_t t = 0; scaled && t < job.tokens; t++)
+            for (int64_t j = 0; j < job.columns; j++)
+                scaled[t * job.columns + j] = job.x[t * job.columns + j] * column_scales[j];
+        job.x = scaled;
+    }
     if (status == DONE) run_parts(machine, grid_part, &work, work.parts);
     close_decoder(&work.decoder);
     free(scaled);
+    return status;
+}
+
+static int add_factors(const Machine *machine, const PackedProduct *job) {
+    const int64_t rank = job->H->rows, m = job->rows;
+    float *thin = calloc(job->tokens * rank, sizeof(float)), values[CHUNK];
+    if (!thin) return NO_MEMORY;
+    PackedProduct first = *job;
+    first.grid = job->H, first.out = thin, first.rows = rank;
+    Decoder decoder;
+    int status = open_decoder(&decoder, job->W, machine);
+    if (status == DONE) status = add_grid(machine, first);
+    for (int64_t k = 0; status == DONE && k < rank; k++)
+        for (int64_t i = 0; i < m; i += CHUNK) {
+            const int64_t count = m - i < CHUNK ? m - i : CHUNK;
+            decode(&decoder, k, i, count, decoder.column_scales, values);
+            for (int64_t t = 0; t < job->tokens; t++) {
+                const float weight = thin[t * rank + k] * row_scale(job->W, k);
+                for (int64_t j = 0; j < count; j++) job->out[t * m + i + j] += weight * values[j];
+            }
+        }
+    close_decoder(&decoder);
+    free(thin);
     return status;
 }
 
@@ -113,18 +136,19 @@ static int add_sparse(const Machine *machine, const PackedProduct *job) {
     int64_t indices[CHUNK], found = 0, row = 0;
     const int64_t length = job->values->columns;
     float values[CHUNK];
-    job->gaps->stop = job->rows * n;
+    Gaps gaps = *job->gaps;
+    gaps.stop = job->rows * n;
     if (job->entries > job->values->rows * length) status = DAMAGED;
     for (int64_t done = 0; status == DONE && done < job->entries; done += found) {
         int64_t left = length - done % length; /* in this row of the values */
         if (left > job->entries - done) left = job->entries - done;
-        status = next_indices(job->gaps, indices, left < CHUNK ? left : CHUNK, &found);
+        status = next_indices(&gaps, indices, left < CHUNK ? left : CHUNK, &found);
         if (status != DONE || !found) {
             status = DAMAGED;
             break;
         }
         const float scale = row_scale(job->values, done / length);
-        decode(&decoder, done / length, done % length, found, job->values->column_scales, values);
+        decode(&decoder, done / length, done % length, found, decoder.column_scales, values);
         for (int64_t first = 0, last = 0; first < found; first = last) {
             while (indices[first] >= (row + 1) * n) row++;
             while (last < found && indices[last] < (row + 1) * n) last++;
@@ -143,5 +167,6 @@ static int add_sparse(const Machine *machine, const PackedProduct *job) {
 /* For a few tokens, where writing a tile out would cost more than using it. */
 int nmd_packed_product(const Machine *machine, const PackedProduct *job) {
     int status = job->grid ? add_grid(machine, *job) : DONE;
+    if (status == DONE && job->W) status = add_factors(machine, job);
     return status == DONE && job->values ? add_sparse(machine, job) : status;
 }

@@ -18,6 +18,7 @@ typedef struct {
 typedef struct {
     const Coded *coded;
     int64_t *row_starts;
+    float *column_scales; /* or NULL */
     Table tables[WIDEST + 1];
     int64_t (*eights)(const Table *, const uint8_t *, int64_t, float *);
     float (*dot)(const float *, const float *, int64_t);
@@ -121,7 +122,10 @@ static void fill_table(Table *table, const Coded *coded, int width) {
 static int open_decoder(Decoder *decoder, const Coded *coded, const Machine *machine) {
     const int64_t widest = coded->levels ? coded->width + coded->tables - 1 : WIDEST;
     int64_t *starts = decoder->row_starts = malloc(sizeof(int64_t) * (coded->rows + 1));
-    if (!starts) return NO_MEMORY;
+    float *scales = coded->column_scales ? malloc(sizeof(float) * coded->columns) : NULL;
+    decoder->column_scales = scales;
+    if (!starts || (coded->column_scales && !scales)) return NO_MEMORY;
+    for (int64_t j = 0; scales && j < coded->columns; j++) scales[j] = from_half(coded->column_scales[j]);
     if (coded->width < 0 || widest > WIDEST) return DAMAGED;
     starts[0] = 0;
     for (int64_t i = 0; i < coded->rows; i++) {
@@ -141,11 +145,14 @@ static int open_decoder(Decoder *decoder, const Coded *coded, const Machine *mac
     return DONE;
 }
 
-static void close_decoder(Decoder *decoder) { free(decoder->row_starts); }
+static void close_decoder(Decoder *decoder) {
+    free(decoder->row_starts);
+    free(decoder->column_scales);
+}
 
 /* `count` values of a row from column `first` on, without the row's scale. */
 static void decode(const Decoder *decoder, int64_t row, int64_t first, int64_t count,
-                   const uint16_t *column_scales, float *restrict out) {
+                   const float *column_scales, float *restrict out) {
     const Coded *coded = decoder->coded;
     const Table *table = &decoder->tables[coded->widths ? coded->widths[row] : coded->width];
     const int64_t width = table->width;
@@ -172,5 +179,5 @@ static void decode(const Decoder *decoder, int64_t row, int64_t first, int64_t c
         }
     }
     if (column_scales)
-        for (int64_t j = 0; j < count; j++) out[j] *= from_half(column_scales[first + j]);
+        for (int64_t j = 0; j < count; j++) out[j] *= column_scales[first + j];
 }
