@@ -1,6 +1,6 @@
 """Files."""
 
-from .reading import read_matrix
+from .reading import LabelledMatrix, read_labelled, read_matrix
 from .saving import load, save
 
-__all__ = ["load", "read_matrix", "save"]
+__all__ = ["LabelledMatrix", "load", "read_labelled", "read_matrix", "save"]

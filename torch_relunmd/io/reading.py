@@ -1,37 +1,39 @@
-"""``read_matrix``: a matrix from whatever file holds it."""
+"""``read_matrix`` and ``read_labelled``: a matrix from whatever file holds it."""
 
 from __future__ import annotations
 
 import os
-import zipfile
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .. import checks
-from .formats import arrays, images, market, matlab, tables, tensors
+from .formats import detection
+from .formats.entries import real_tensor, sparse_tensor
 from .formats.request import DEFAULT_MAX_BYTES, Refusal, Request
 
-_BY_CONTENT = {
-    b"\x93NUMPY": arrays.read_npy,
-    b"MATLAB 5.0 MAT": matlab.read_mat,
-    b"MATLAB 7.3 MAT": matlab.read_mat,
-    b"\x89PNG": images.read_image,
-    b"\xff\xd8\xff": images.read_image,
-}
-_IMAGES = ".png .jpg .jpeg .bmp .gif .tif .tiff .webp .pgm .ppm .pbm"
-_BY_SUFFIX = {
-    ".npy": arrays.read_npy,
-    ".npz": arrays.read_npz,
-    ".mat": matlab.read_mat,
-    ".pt": tensors.read_torch,
-    ".pth": tensors.read_torch,
-    ".safetensors": tensors.read_safetensors,
-    **dict.fromkeys(_IMAGES.split(), images.read_image),
-}
+
+@dataclass(frozen=True, kw_only=True)
+class LabelledMatrix:
+    """The result of ``read_labelled``.
+
+    Attributes:
+        matrix: The (m, n) tensor that ``read_matrix`` gives.
+        row_labels: The m names of the rows, or None if the file has none.
+        column_labels: The n names of the columns, or None.
+        format: The file's format, by the name that ``format=`` takes.
+        description: How the file was read, in words, with whatever was left out.
+    """
+
+    matrix: Tensor = field(repr=False)
+    row_labels: list[str] | None = field(repr=False)
+    column_labels: list[str] | None = field(repr=False)
+    format: str
+    description: str
 
 
 def read_matrix(
@@ -44,31 +46,60 @@ def read_matrix(
     row_labels: bool | None = None,
     missing: float | None = None,
     max_bytes: int = DEFAULT_MAX_BYTES,
+    format: str | None = None,
+    empty_rows: bool | None = None,
+    totals: bool | None = None,
+    columns: Sequence[str | int] | None = None,
+    first_id: int | None = None,
+    repeats: Literal["sum", "last"] | None = None,
 ) -> Tensor:
     """Read an (m, n) tensor, sparse (COO) if the file is, in the file's own precision.
 
-    It reads .npy, .npz, Matrix Market, MATLAB, .pt, .safetensors, images and tables of text. No
-    code in the file is run. A table's form is found from its content; where that is ambiguous, the
-    error names the option to set.
+    It reads tables, edge lists, long tables and the other formats of docs/files.md; text may be
+    compressed with gzip, bzip2 or xz. No code in the file is run. The format and the layout are
+    found from the content; where that allows two readings, the error names the option to set.
 
     Args:
-        key: Which matrix, where the file holds several.
-        delimiter: A table's; " " stands for any run of blanks.
-        decimal: A table's decimal mark, "." or ",".
-        header: Whether a table's first line names its columns.
-        row_labels: Whether its first column names its rows.
+        path: A file, or a folder of 10x's three files.
+        key: Which matrix or sheet, where the file holds several.
+        delimiter: What parts the cells of a line; " " stands for any run of blanks.
+        decimal: The decimal mark, "." or ",".
+        header: Whether the first line names the columns.
+        row_labels: Whether a table's first column names its rows.
         missing: What an empty cell, or one like "NA", stands for. By default it is an error.
-        max_bytes: Refuse a file that declares more data. No side may exceed 10⁸.
+        max_bytes: Refuse a file that declares, or unpacks to, more data. No side may exceed 10⁸.
+        format: Overrules the detection: "table", "gct", "long", "edges", "triplets", "konect",
+            "market", "uci", "octave", "svmlight", "cluto", "xlsx", "npy", "npz", "matlab",
+            "torch", "safetensors", "image", "10x" or "h5ad".
+        empty_rows: Whether a table's line of empty cells is a row of missing values, or a gap.
+        totals: Whether a table's last row or column, if named like "Total", is to be left out.
+        columns: Those of a list that hold the row, the column and perhaps the value of each entry,
+            by name or by position from 0.
+        first_id: The id of the first row and column in a list, 0 or 1.
+        repeats: Whether entries that a list gives twice add up ("sum") or replace ("last").
+
+    Raises:
+        ValueError: The file is damaged, ambiguous or too large.
+        ImportError: Its format needs a package from the extra ``files``.
     """
-    options = tables.TableOptions(delimiter, decimal, header, row_labels, missing)
-    request = Request(Path(path), key, checks.whole_number(max_bytes, "max_bytes", 1))
-    with request.path.open("rb") as file:
-        start = file.read(16)
+    return read_labelled(**locals()).matrix
+
+
+def read_labelled(path: str | os.PathLike[str], **options: Any) -> LabelledMatrix:
+    """Read a matrix with the names of its rows and columns.
+
+    Args:
+        path: A file, or a folder of 10x's three files.
+        options: Those of ``read_matrix``.
+    """
+    request = Request(Path(path), **options)
+    if request.format not in (None, *detection.FORMATS):
+        raise ValueError(f"Unknown format {request.format!r}; use {', '.join(detection.FORMATS)}.")
+    if not request.path.is_dir():
+        request.path.open("rb").close()  # Python's own errors name a missing file best
     try:
-        if not start:
-            raise Refusal("it is empty.")
         with torch.device("cpu"):  # some libraries follow the default device
-            return _as_tensor(_read(request, start, options))
+            return _read(request)
     except Refusal as refusal:
         raise ValueError(f"Cannot read {path}: {refusal}") from None
     except ImportError:
@@ -83,25 +114,22 @@ def read_matrix(
         ) from cause
 
 
-def _read(request: Request, start: bytes, options: tables.TableOptions) -> Any:
-    suffixes = request.path.name.lower().removesuffix(".gz")
-    reader = _BY_SUFFIX.get(request.path.suffix.lower())
-    reader = next((own for mark, own in _BY_CONTENT.items() if start.startswith(mark)), reader)
-    if start.startswith(b"PK\x03\x04"):
-        with zipfile.ZipFile(request.path) as archive:
-            kinds = {Path(name).suffix for name in archive.namelist()}
-        if not kinds & {".pkl", ".npy"}:
-            raise Refusal("it is a workbook or an archive; save the sheet as CSV, or unpack it.")
-        reader = tensors.read_torch if ".pkl" in kinds else arrays.read_npz
-    if reader is not None:
-        return reader(request)
-    text = request.text()
-    if market.is_market(text) or suffixes.endswith(".mtx"):
-        return market.read_market(request, text)
-    return tables.read_table(request, text, options)
+def _read(request: Request) -> LabelledMatrix:
+    name, in_words, found = detection.read(request)
+    matrix = _as_tensor(request, found.matrix)
+    for side, labels in zip(matrix.shape, found[1:], strict=True):
+        if labels is not None and len(labels) != side:
+            raise Refusal(f"it is damaged: it has {len(labels):,} labels for a side of {side:,}.")
+    return LabelledMatrix(
+        matrix=matrix,
+        row_labels=found.row_labels,
+        column_labels=found.column_labels,
+        format=name,
+        description="; ".join([in_words, *request.notes]),
+    )
 
 
-def _as_tensor(matrix: Any) -> Tensor:
+def _as_tensor(request: Request, matrix: Any) -> Tensor:
     if len(matrix.shape) != 2:
         raise Refusal(f"its array has shape {tuple(matrix.shape)}, but a matrix has 2 dimensions.")
     if isinstance(matrix, Tensor):
@@ -109,21 +137,10 @@ def _as_tensor(matrix: Any) -> Tensor:
             raise Refusal(f"its tensor is {matrix.dtype} on {matrix.device}, not real numbers.")
         return matrix if matrix.layout == torch.strided else matrix.to_sparse_coo().coalesce()
     if isinstance(matrix, np.ndarray):
-        return _real_tensor(matrix)
+        return real_tensor(matrix)
     if hasattr(matrix, "check_format"):  # SciPy's conversions trust the indices
         matrix.check_format(full_check=True)
         if (matrix.indptr[1:] < matrix.indptr[:-1]).any():  # which that skips in an empty matrix
             raise Refusal("it is damaged: its rows or columns end before they start.")
     coo = matrix.tocoo()
-    places = torch.from_numpy(np.stack([coo.row, coo.col]).astype(np.int64))
-    values = _real_tensor(coo.data)
-    return torch.sparse_coo_tensor(places, values, coo.shape, check_invariants=True).coalesce()
-
-
-def _real_tensor(array: Any) -> Tensor:
-    kind, size = array.dtype.kind, array.dtype.itemsize
-    if kind not in "biuf":
-        raise Refusal(f"its entries are {array.dtype}, not real numbers.")
-    # Torch can do little with wide unsigned integers, and has no long double.
-    dtype = f"{kind}{min(size, 8)}" if kind != "u" or size == 1 else "f8" if size == 8 else "i8"
-    return torch.from_numpy(np.ascontiguousarray(array, dtype=dtype))
+    return sparse_tensor(request, coo.shape, coo.row, coo.col, real_tensor(coo.data).numpy())

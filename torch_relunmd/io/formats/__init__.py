@@ -1,1 +1,1 @@
-"""One reader for each kind of file that may hold a matrix."""
+"""One reader for each kind of file that may hold a matrix; ``detection`` chooses among them."""

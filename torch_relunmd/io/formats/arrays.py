@@ -8,17 +8,17 @@ from typing import IO, Any
 
 import numpy as np
 
-from .request import Refusal, Request
+from .request import Found, Refusal, Request
 
 
-def read_npy(request: Request) -> Any:
+def read_npy(request: Request) -> Found:
     request.refuse_key()
     with request.path.open("rb") as file:
         _check(request, *_header(file), request.path.stat().st_size)
-    return np.load(request.path, allow_pickle=False)
+    return Found(np.load(request.path, allow_pickle=False))
 
 
-def read_npz(request: Request) -> Any:
+def read_npz(request: Request) -> Found:
     with zipfile.ZipFile(request.path) as archive:
         headers = {}
         for member in archive.infolist():
@@ -30,14 +30,14 @@ def read_npz(request: Request) -> Any:
             numeric = {name: h[0] for name, h in headers.items() if h[1].kind in "biufc"}
             key = request.choose(numeric)
             _check(request, *headers[key])
-            return arrays[key]
+            return Found(arrays[key])
         request.refuse_key()
         for shape, dtype, available in headers.values():
             _check(request, (), dtype, available, math.prod(shape))
         request.check_size(arrays["shape"].tolist(), sum(h[2] for h in headers.values()))
     import scipy.sparse
 
-    return scipy.sparse.load_npz(request.path)
+    return Found(scipy.sparse.load_npz(request.path))
 
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:

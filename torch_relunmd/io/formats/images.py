@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any
 
 import numpy as np
 
 from ...extras import optional_module
-from .request import Refusal, Request
+from .request import Found, Refusal, Request
 
 
-def read_image(request: Request) -> Any:
+def read_image(request: Request) -> Found:
     image_module = optional_module("PIL.Image", "pillow", "files")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", image_module.DecompressionBombWarning)  # checked below
@@ -29,4 +28,4 @@ def read_image(request: Request) -> Any:
         deep = upright.mode in ("I", "F") or upright.mode.startswith("I;")
         if "transparency" in upright.info and not deep:
             upright = upright.convert("RGBA")
-        return np.array(upright if deep else upright.convert("L"), dtype=np.float32)
+        return Found(np.array(upright if deep else upright.convert("L"), dtype=np.float32))

@@ -8,21 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from ...extras import optional_module
+from . import hdf5
 from .matlab_layout import check_layout
-from .request import Refusal, Request
+from .request import Found, Refusal, Request
 
 _NUMERIC = {"double", "single", "logical"} | {
     f"{u}int{b}" for u in ("", "u") for b in (8, 16, 32, 64)
 }
 
 
-def read_mat(request: Request) -> Any:
+def read_mat(request: Request) -> Found:
     import scipy.io
 
     version, _ = scipy.io.matlab.matfile_version(str(request.path), appendmat=False)
     if version == 2:
-        return _read_hdf5(request)
+        return Found(_read_hdf5(request))
     wanted = None if request.key is None else request.key.partition(".")[0]
     every = scipy.io.whosmat(request.path, appendmat=False)
     listed = [entry for entry in every if entry[0] == wanted] or every
@@ -34,7 +34,7 @@ def read_mat(request: Request) -> Any:
         check_layout(request, [entry[0] in names for entry in every])
     variables = scipy.io.loadmat(request.path, appendmat=False, variable_names=names)
     found = dict(pair for name in names for pair in _leaves(name, variables[name]))
-    return found[request.choose({name: value.shape for name, value in found.items()})]
+    return Found(found[request.choose({name: value.shape for name, value in found.items()})])
 
 
 def _leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
@@ -55,12 +55,10 @@ def _leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
 def _read_hdf5(request: Request) -> Any:
     import scipy.sparse
 
-    h5py = optional_module("h5py", "h5py", "files")
     shapes, nodes = {}, {}
 
     def visit(name: str, node: Any) -> None:
-        kind = node.attrs.get("MATLAB_class", b"")
-        kind = kind.decode() if isinstance(kind, bytes) else str(kind)
+        kind = hdf5.as_text(node.attrs.get("MATLAB_class", ""))
         if name.startswith("#") or kind not in _NUMERIC or "MATLAB_empty" in node.attrs:
             return
         name = name.replace("/", ".")
@@ -70,16 +68,12 @@ def _read_hdf5(request: Request) -> Any:
             shapes[name] = node.shape[::-1]  # MATLAB stores columns first
         nodes[name] = node
 
-    with h5py.File(request.path, "r") as file:
+    with hdf5.opened(request) as file:
         file.visititems(visit)
         key = request.choose(shapes)
-        node, sparse = nodes[key], isinstance(nodes[key], h5py.Group)
-        if sparse and any(not isinstance(node.get(k, getlink=True), h5py.HardLink) for k in node):
-            raise Refusal(f"{key} links to other data; save it whole.")
-        parts = list(node.values()) if sparse else [node]
-        request.check_size(shapes[key], sum(part.nbytes for part in parts))
-        if any(part.dtype.names or part.external or part.is_virtual for part in parts):
-            raise Refusal(f"{key} is complex, or lies in another file; save it whole and real.")
+        node, sparse = nodes[key], hdf5.is_group(nodes[key])
+        parts = [hdf5.member(node, name) for name in node] if sparse else [node]
+        hdf5.check_numbers(request, shapes[key], parts)
         if not sparse:
             return node[()].T
         values, rows = (node[k][()] if k in node else np.zeros(0) for k in ("data", "ir"))

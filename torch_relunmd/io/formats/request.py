@@ -1,34 +1,69 @@
-"""What a reader is asked for, and the checks that all readers share."""
+"""What a reader is asked for, what it returns, and the checks that all readers share."""
 
 from __future__ import annotations
 
-import codecs
-import gzip
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any, NamedTuple
+
+from ... import checks
 
 LONGEST_SIDE = 10**8
 DEFAULT_MAX_BYTES = 8 << 30
-_GZIP = b"\x1f\x8b"
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_CHOICES = {
+    "decimal": (".", ","),
+    "first_id": (0, 1),
+    "repeats": ("sum", "last"),
+    **dict.fromkeys(("header", "row_labels", "empty_rows", "totals"), (True, False)),
+}
 
 
 class Refusal(ValueError):
     """A message that is ready for the user, but for the file's name."""
 
 
+class Found(NamedTuple):
+    matrix: Any  # a tensor, a NumPy array or a SciPy sparse matrix
+    row_labels: list[str] | None = None
+    column_labels: list[str] | None = None
+
+
 @dataclass(frozen=True)
 class Request:
+    """A file and the options of ``read_matrix``. Readers add to ``notes`` what they decided."""
+
     path: Path
-    key: str | None
-    max_bytes: int
+    key: str | None = None
+    max_bytes: int = DEFAULT_MAX_BYTES
+    format: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header: bool | None = None
+    row_labels: bool | None = None
+    missing: float | None = None
+    empty_rows: bool | None = None
+    totals: bool | None = None
+    columns: Sequence[str | int] | None = None
+    first_id: int | None = None
+    repeats: str | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        checks.whole_number(self.max_bytes, "max_bytes", 1)
+        if self.delimiter is not None and len(self.delimiter) != 1:
+            raise ValueError(f"delimiter must be one character, but is {self.delimiter!r}.")
+        for name, (one, other) in _CHOICES.items():
+            if (value := getattr(self, name)) not in (None, one, other):
+                raise ValueError(f"{name} must be {one!r} or {other!r}, but is {value!r}.")
+        if self.columns is not None and (
+            isinstance(self.columns, str) or len(self.columns) not in (2, 3)
+        ):
+            raise ValueError(
+                "columns must name two or three columns (those of the rows, the columns and "
+                f"perhaps the values), but is {self.columns!r}."
+            )
 
     def check_size(self, shape: Sequence[int], nbytes: float) -> None:
         """Call with what a header declares, before reading on."""
@@ -66,40 +101,10 @@ class Request:
             raise Refusal(f"it holds no matrix, only {listed}.")
         if len(found) > 1:
             raise Refusal(f"it holds several matrices; pass one as key: {listed}.")
+        if len(shapes) > 1:
+            self.notes.append(f"the matrix {found[0]!r} was taken")
         return found[0]
 
     def refuse_key(self) -> None:
         if self.key is not None:
             raise Refusal("it holds one matrix, which has no name; leave key out.")
-
-    def text(self) -> str:
-        """The file, gzipped or not, in any encoding and with any line ends, as text with \\n."""
-        with self.path.open("rb") as raw:
-            zipped = raw.read(2) == _GZIP
-            raw.seek(0)
-            source, content = gzip.GzipFile(fileobj=raw) if zipped else raw, bytearray()
-            while piece := source.read(1 << 24):
-                content += piece
-                self.check_length(len(content))
-        text = _decoded(content).lstrip("\ufeff").rstrip("\x1a")
-        if "\0" in text:
-            raise Refusal(
-                "it is neither text nor a known format. These are read: .npy, .npz, .mtx, .mat, "
-                ".pt, .safetensors, images, CSV and TSV."
-            )
-        return text.replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _decoded(content: bytearray) -> str:
-    for mark, encoding in _MARKS:
-        if content.startswith(mark):
-            return content.decode(encoding)
-    # Without a mark, UTF-16 shows by the zero beside each digit.
-    for start, encoding in (1, "utf-16-le"), (0, "utf-16-be"):
-        half = content[start:2000:2]
-        if half.count(0) > len(half) / 2 > content[1 - start : 2000 : 2].count(0):
-            return content.decode(encoding)
-    try:
-        return content.decode("utf-8")
-    except UnicodeDecodeError:  # some code page; they all agree on numbers
-        return content.decode("cp1252", errors="replace")

@@ -12,10 +12,10 @@ import safetensors
 import torch
 from torch import Tensor
 
-from .request import Refusal, Request
+from .request import Found, Refusal, Request
 
 
-def read_torch(request: Request) -> Tensor:
+def read_torch(request: Request) -> Found:
     if zipfile.is_zipfile(request.path):
         with zipfile.ZipFile(request.path) as archive:
             request.check_size((), sum(member.file_size for member in archive.infolist()))
@@ -34,10 +34,10 @@ def read_torch(request: Request) -> Tensor:
         content = found[request.choose({name: value.shape for name, value in found.items()})]
     tensor: Tensor = content
     request.check_size(tensor.shape, tensor.nbytes if tensor.layout == torch.strided else 0)
-    return tensor.detach()
+    return Found(tensor.detach())
 
 
-def read_safetensors(request: Request) -> Tensor:
+def read_safetensors(request: Request) -> Found:
     with safetensors.safe_open(request.path, framework="pt") as file:
         names = file.keys()
         shapes = {name: file.get_slice(name).get_shape() for name in names}
@@ -45,7 +45,7 @@ def read_safetensors(request: Request) -> Tensor:
         request.check_size(shapes[key], math.prod(shapes[key]))
         tensor: Tensor = file.get_tensor(key)
     request.check_size(tensor.shape, tensor.nbytes)
-    return tensor.clone()  # off the mapped file
+    return Found(tensor.clone())  # off the mapped file
 
 
 def _leaves(prefix: str, value: Any) -> Iterator[tuple[str, Tensor]]:

@@ -1,0 +1,114 @@
+"""What a column's name says about its content. Detection weighs this with the content itself."""
+
+from __future__ import annotations
+
+import re
+
+
+def _vocabulary(words: str) -> frozenset[str]:
+    return frozenset(words.split())
+
+
+_IDS = _vocabulary("id ids idx index key uid uuid")
+_THINGS = _vocabulary("""
+    account accession actor article asin author barcode book business cell client context customer
+    doc document drug entrez feature film fips game gene isbn item locus member movie node otu asv
+    page paper participant patient peak person player probe product protein reader respondent
+    sample shop site sku song species station store student subject tag tax taxon term token track
+    transcript user vertex word artist zip zipcode postcode
+""")
+_AXES = _vocabulary("""
+    age category city class compound concentration condition country date day dose frequency group
+    hour hours label measure metabolite minute month name region series state symbol time timepoint
+    variable wavelength week year
+""")
+_COUNTERS = _vocabulary("# no nr num number")
+_VALUES = _vocabulary("""
+    abundance amount clicks cnt count counts data expr expression freq frequency hits n occurrences
+    playcount plays qty quantity rating ratings reads score sign similarity stars strength tf tfidf
+    umi umis v val value values views visits w weight weights x
+""")
+_JUDGEMENTS = _vocabulary("rating ratings score stars similarity sign")
+_TIMES = _vocabulary("timestamp time ts date datetime unixts unixtime epoch")
+_ENDS = [
+    (_vocabulary(one), _vocabulary(other))
+    for one, other in (
+        ("source src from origin start tail head", "target dst dest to destination end head tail"),
+        ("follower citing sender parent u", "followee followed cited receiver recipient child v"),
+    )
+]
+_ROWS, _COLUMNS = _vocabulary("row rows i r"), _vocabulary("col cols column columns j c")
+_NUMBERED = re.compile(r"(.{2,}?)[\W_]*(?:[012]|(?<=[\W_])[abij]|(?<=[a-z])[AB])")
+
+
+def is_id(name: str) -> bool:
+    """Such as "id", "gene_id", "userId", "geneid" and "#OTU ID", but not "acid"."""
+    words = _words(name)
+    return (
+        words[-1] in _IDS
+        or words[0] == "id"
+        or (words[-1].endswith("id") and words[-1][:-2] in _THINGS)
+    )
+
+
+def is_key(name: str) -> bool:
+    """Whether it names things that are told apart, not measured."""
+    words = _words(name)
+    return is_id(name) or (words[0] in _THINGS and words[1:] in ([], ["name"], ["code"], ["no"]))
+
+
+def is_heading(name: str) -> bool:
+    """Whether it could stand above a column of labels."""
+    words = _words(name)
+    return (
+        is_key(name)
+        or words[0].removesuffix("s") in _THINGS | _AXES
+        and (len(words) == 1 or not any(map(str.isdigit, name)) and len(words[-1]) > 1)
+    )
+
+
+def is_counter(name: str) -> bool:
+    return name.lower().rstrip(".") in _COUNTERS
+
+
+def is_unnamed(name: str) -> bool:
+    """Whether it is what pandas or R puts above a table's index."""
+    return name.lower() in ("", "unnamed: 0", "row", "row.names", "rownames")
+
+
+def is_value(name: str) -> bool:
+    return _words(name)[-1] in _VALUES
+
+
+def is_judgement(name: str) -> bool:
+    """Whether it names values that make no sense added up."""
+    return _words(name)[-1] in _JUDGEMENTS
+
+
+def is_time(name: str) -> bool:
+    words = _words(name)
+    return words[-1] in _TIMES or words[1:] == ["at"]
+
+
+def are_ends(one: str, other: str) -> bool:
+    """Whether they name the two ends of an edge: "source" and "target", or "node1" and "node2"."""
+    first, second = (_words(name)[0].removesuffix("nodeid") for name in (one, other))
+    if first != second and any(first in tails and second in heads for tails, heads in _ENDS):
+        return True
+    stem = shared_stem(one, other)
+    return stem is not None and (is_id(stem) or stem.lower() in ("node", "vertex"))
+
+
+def are_positions(one: str, other: str) -> bool:
+    return _words(one)[0] in _ROWS and _words(other)[0] in _COLUMNS
+
+
+def shared_stem(one: str, other: str) -> str | None:
+    """What is left of names such as "protein1" and "protein2", or "gene_a" and "gene_b"."""
+    first, second = (_NUMBERED.fullmatch(name) for name in (one, other))
+    return first[1] if first and second and first[1] == second[1] else None
+
+
+def _words(name: str) -> list[str]:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+    return re.findall(r"[^\W_]+", spaced.lower()) or [""]

@@ -1,0 +1,1 @@
+"""Text that lists the entries of a sparse matrix."""

@@ -1,0 +1,219 @@
+"""The top of a file that may be a list: its remarks, delimiter, header and first entries."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+from typing import NamedTuple
+
+from .. import headings
+from ..request import Refusal, Request
+from ..tables.cells import DELIMITERS, Line, declared_delimiter, split
+from ..tables.numbers import is_number, is_text
+from ..tables.patterns import is_textual
+from ..text import after_lines, after_remarks, lines_from
+from .columns import Listing
+
+_FIRST_LINES, _SAMPLED_BYTES, _WIDEST = 60, 1 << 16, 40
+_ATTRIBUTES = re.compile(rb"[ \t,]\{(?:'[^\n]*)?\}$", re.MULTILINE)
+_WEIGHT = re.compile(rb"'weight': (?:np\.\w+\()?([^,})]+)")
+
+
+class Roles(NamedTuple):
+    """The positions of a list's columns."""
+
+    row: int
+    column: int
+    value: int | None
+    spare: list[int]  # those that hold more than an index, a time or nothing
+
+
+@dataclass(frozen=True)
+class Sketch:
+    listing: Listing
+    remarks: str
+    names: list[str] | None
+    rows: list[list[str]]  # the first entries
+    maker: str | None  # "MovieLens" or "NetworkX", where the punctuation gives it away
+    chosen: tuple[str | int, ...] | None  # the option ``columns``
+
+    def cells(self, column: int) -> list[str]:
+        return [row[column] for row in self.rows]
+
+    def name(self, column: int | None) -> str:
+        return self.names[column] if self.names and column is not None else ""
+
+    def holds_text(self, column: int) -> bool:
+        return is_textual(self.cells(column)[:_FIRST_LINES])
+
+    @cached_property
+    def roles(self) -> Roles:
+        if self.chosen is not None:
+            row, column, *value = map(self._position, self.chosen)
+            if len({row, column, *value}) < len(self.chosen):
+                raise Refusal("columns names one column twice.")
+            return Roles(row, column, value[0] if value else None, [])
+        used = [at for at in range(self.listing.width) if any(self.cells(at))]
+        if self.names and len(used) > 2 and self.names[used[0]].lower() in ("", "unnamed: 0"):
+            used = used[1:]
+        value = next((at for at in used[2:] + used[:2] if self._is_value(at)), None)
+        rest = [at for at in used if at != value] if len(used) > 2 else used
+        timeless = [at for at in rest if not headings.is_time(self.name(at))]
+        row, column, *spare = timeless if len(timeless) > 1 else rest
+        if value is None or len(used) == 2:
+            value = next((at for at in spare if not self.holds_text(at)), None)
+        return Roles(row, column, value, [at for at in spare if at != value])
+
+    def _is_value(self, column: int) -> bool:
+        name = self.name(column)
+        return (
+            headings.is_value(name)
+            and (column > 1 or len(name) > 1)
+            and not self.holds_text(column)
+        )
+
+    def _position(self, wanted: str | int) -> int:
+        if self.names and wanted in self.names:
+            return self.names.index(str(wanted))
+        if str(wanted).isdecimal() and int(wanted) < self.listing.width:
+            return int(wanted)
+        named = f"{', '.join(self.names)}, or " if self.names else ""
+        raise Refusal(f"it has no column {wanted!r}; use {named}0 to {self.listing.width - 1}.")
+
+
+def sketch_of(request: Request, text: bytes) -> Sketch | None:
+    """None unless most of the first lines have the same few cells."""
+    declared = declared_delimiter(text)
+    start = after_remarks(text, after_lines(text, 0, declared is not None))
+    text, maker = _plainly_delimited(text, start)
+    first = list(islice(lines_from(text, start), _FIRST_LINES))
+    delimiter = request.delimiter or declared or _delimiter(first)
+    width = _usual_width(_split(first, delimiter))[0]
+    if width < 2 or (width > _WIDEST and request.format is None and request.columns is None):
+        return None
+    remarks = text[:start].decode().split("\n")[:-1]
+    while remarks and _is_entry(remarks[-1], delimiter, width):  # whose key is like "#hashtag"
+        start -= len(remarks.pop().encode()) + 1
+    stop = text.find(b"\n", start + _SAMPLED_BYTES) + 1 or len(text)
+    lines = _split(text[start:stop].decode().split("\n"), delimiter)
+    at = next(
+        (i for i, line in enumerate(lines) if not _is_title(line, lines[i + 1 :][:1], width)), 0
+    )
+    top, rows = lines[at], [line.cells for line in lines[at:] if len(line.cells) == width]
+    below = rows[len(top.cells) == width :]
+    names = None
+    if below and (request.header or (request.header is None and _is_header(top.cells, below))):
+        names, rows = [""] * (width - len(top.cells)) + top.cells[:width], below
+        start = after_lines(text, start, top.number)
+    elif at:
+        return None  # what lies above the entries might be one of them
+    elif request.header is None:
+        names = _names_in_remarks(remarks, delimiter, width)
+    if sum(map(any, zip(*rows, strict=True))) < 2:
+        return None
+    chosen = None if request.columns is None else tuple(request.columns)
+    listing = Listing(text, start, width, delimiter)
+    return Sketch(listing, "\n".join(remarks), names, rows, maker, chosen)
+
+
+def required_sketch(request: Request, text: bytes) -> Sketch:
+    request.refuse_key()
+    sketch = sketch_of(request, text)
+    if sketch is None:
+        raise Refusal(
+            "it is no list of entries with a row, a column and perhaps a value on each line; "
+            "mend its first lines, or pass its delimiter."
+        )
+    return sketch
+
+
+def _plainly_delimited(text: bytes, start: int) -> tuple[bytes, str | None]:
+    """Without MovieLens's "::", and with NetworkX's {'weight': 2} as a plain column."""
+    line = text[start : text.find(b"\n", start)]
+    if re.fullmatch(rb"\w+::\w+(?:::[\w.]+)*", line):
+        return text[:start] + text[start:].replace(b"::", b"\t"), "MovieLens"
+    if not _ATTRIBUTES.search(line):
+        return text, None
+
+    def weight(attributes: re.Match[bytes]) -> bytes:
+        found = _WEIGHT.search(attributes[0])
+        return attributes[0][:1] + (found[1] if found else b"1")
+
+    plain = _ATTRIBUTES.sub(weight if b"'weight'" in text else b"", text[start:])
+    return text[:start] + plain, "NetworkX"
+
+
+def _split(lines: list[str], delimiter: str) -> list[Line]:
+    """Each line by itself, so that a lone quote swallows no other."""
+    try:
+        every = list(split(lines, delimiter, quotes=all(own.count('"') % 2 == 0 for own in lines)))
+    except csv.Error:
+        return []
+    return [line for line in every if any(line.cells)]
+
+
+def _usual_width(lines: list[Line]) -> tuple[int, int]:
+    """The commonest number of cells, and how many lines have it."""
+    widths = Counter(len(line.cells) for line in reversed(lines))
+    return widths.most_common(1)[0] if lines else (0, 0)
+
+
+def _delimiter(lines: list[str]) -> str:
+    for delimiter in DELIMITERS:
+        own = _split(lines, delimiter)
+        width, count = _usual_width(own)
+        if width > 1 and 2 * count > len(own):
+            # Blanks and tabs may be mixed, and a comma may be a decimal mark.
+            pieces = [cell.split() for cell in own[-1].cells]
+            if not any(len(words) > 1 and all(map(is_number, words)) for words in pieces):
+                return delimiter
+    return " "
+
+
+def _is_entry(remark: str, delimiter: str, width: int) -> bool:
+    cells = remark.split(None if delimiter == " " else delimiter)
+    is_tag = re.match(r"#[^\W\d]", remark) is not None
+    return is_tag and len(cells) == width > 2 and is_number(cells[2].strip())
+
+
+def _is_title(line: Line, following: list[Line], width: int) -> bool:
+    """Whether it has words, but too few or many for a header. R leaves out one name."""
+    if not any(map(is_text, line.cells)):
+        return False
+    if len(line.cells) == width:
+        return sum(map(bool, line.cells)) == 1
+    is_last = any(len(own.cells) == width and any(map(is_number, own.cells)) for own in following)
+    return not (len(line.cells) == width - 1 > 1 and all(map(is_text, line.cells)) and is_last)
+
+
+def _is_header(cells: list[str], rows: list[list[str]]) -> bool:
+    if any(map(is_number, cells)):
+        return False
+    numeric = [at for at in range(len(rows[0])) if all(is_number(row[at]) for row in rows[:1])]
+    shift = len(rows[0]) - len(cells)
+    if numeric:
+        return any(at >= shift and is_text(cells[at - shift]) for at in numeric)
+    return _name_keys(cells) and not any(set(cells[:2]) & set(row) for row in rows)
+
+
+def _name_keys(names: list[str]) -> bool:
+    one, other = [*filter(None, names), "", ""][:2]
+    return (
+        headings.are_ends(one, other)
+        or headings.are_positions(one, other)
+        or all(headings.is_heading(name) or headings.is_key(name) for name in (one, other))
+        or headings.is_key(headings.shared_stem(one, other) or "")
+    )
+
+
+def _names_in_remarks(remarks: list[str], delimiter: str, width: int) -> list[str] | None:
+    last = next((line for line in reversed(remarks) if line.strip()), "").lstrip("#% \t")
+    for cells in last.split(delimiter), last.replace(",", " ").split():
+        names = [cell.strip() for cell in cells]
+        if len(names) == width and _name_keys(names):
+            return names
+    return None

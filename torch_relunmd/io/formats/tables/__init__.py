@@ -1,0 +1,1 @@
+"""Dense tables of text, as people and spreadsheets save them."""

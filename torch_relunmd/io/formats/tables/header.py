@@ -1,0 +1,168 @@
+"""Tell a table's titles and header from its first rows."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from .. import headings
+from ..request import Refusal, Request
+from .cells import Line
+from .numbers import is_number, is_text, is_whole
+from .patterns import SUSPICIOUS_RUN, are_ids, column_of, counts_up, may_be_numbering, steps
+
+
+class Header(NamedTuple):
+    line: Line
+    shift: int  # 1 where the corner is left out, as R does
+
+    def name(self, column: int) -> str:
+        return self.line.cell(column - self.shift) if column >= self.shift else ""
+
+    def names(self, columns: range) -> list[str]:
+        return [self.name(column) for column in columns]
+
+
+def find_header(
+    request: Request, lines: list[Line], width: int, texts: range
+) -> tuple[Header | None, list[Line]]:
+    """The header, if any, and the rows below it. ``texts`` are the columns of text at the left."""
+    start = next(i for i, line in enumerate(lines) if not _is_title(line.cells, width))
+    if (
+        start + 2 < len(lines)
+        and _is_wordy(lines[start].cells)
+        and all(map(is_text, lines[start + 1].cells[1:]))
+    ):
+        start += 2  # a title that has a number, and by chance the table's width; then a header
+    # Rows that are short or wholly missing look like titles, but have no words beside their label.
+    top = start
+    while top and texts and not any(map(is_text, lines[top - 1].cells[texts.stop :])):
+        top -= 1
+    header = _header_among(request, lines[:top], lines[start:], texts)
+    if header is not None and request.header is False:
+        return None, lines[top - 1 :]
+    if header is not None:
+        return header, lines[top:]
+    if width == 2 and start and texts and request.header is not False:
+        only = lines[start - 1]  # R's header of one column
+        if len(only.cells) == 1 and (only.starts_quoted or " " not in only.cells[0]):
+            return Header(only, 1), lines[start:]
+    rows = lines[next((i for i in range(top, start) if any(lines[i].cells[texts.stop :])), start) :]
+    if len(rows) > 1 and (request.header or (request.header is None and _is_header(rows, texts))):
+        return Header(rows[0], int(len(rows[0].cells) == _reach(rows[1:]) - 1)), rows[1:]
+    return None, rows
+
+
+def _is_title(cells: list[str], width: int) -> bool:
+    """A line without numbers, or one of another length that has words."""
+    if not any(map(is_number, cells)):
+        return any(map(is_text, cells))
+    return len(cells) != width and any(map(is_text, cells))
+
+
+def _is_wordy(cells: list[str]) -> bool:
+    return len(cells) > 1 and 2 * sum(map(is_text, cells)) > len(cells)
+
+
+def _reach(rows: list[Line]) -> int:
+    """The number of columns up to the last that holds anything."""
+    return next(c for c in range(len(rows[0].cells), 0, -1) if any(column_of(rows, c - 1)))
+
+
+def _header_among(
+    request: Request, above: list[Line], rows: list[Line], texts: range
+) -> Header | None:
+    """The last line above the rows, if it has a name for their columns."""
+    if not above:
+        return None
+    line, reach = above[-1], _reach(rows)
+    filled = sum(map(bool, line.cells))
+    if (
+        len(line.cells) == reach - 1 == filled
+        or line.cells[reach - 1 :] == [""]
+        and filled == reach - 1
+        and len(rows[0].cells) > reach
+    ):
+        return Header(line, 1) if _lacks_corner(request, line, rows, texts) else None
+    if len(line.cells) < reach or filled <= min(1, reach - 1) and line.cells[0]:
+        return None
+    if filled == 1 and reach - texts.start > 1 and line.cell(texts.start):
+        return None  # a title that is set in as far as the table
+    return Header(line, 0)
+
+
+def _lacks_corner(request: Request, line: Line, rows: list[Line], texts: range) -> bool:
+    """Whether words that are one fewer than the columns name all but the first, or are a title."""
+    first = column_of(rows, 0)
+    if texts or request.row_labels or (line.starts_quoted and rows[0].starts_quoted):
+        return True
+    if request.row_labels is False or not are_ids(first):
+        return False
+    if len(line.cells) > 1 or request.header:
+        return True
+    if request.header is None and len(first) > 2 and len(line.cells[0].split()) == 1:
+        raise Refusal(
+            f"line {line.number} may be a title, or name the one column beside the rows' names; "
+            "set row_labels to true or false."
+        )
+    return False
+
+
+def _is_header(rows: list[Line], texts: range) -> bool:
+    """Whether a first line with numbers names the columns."""
+    first, rest = rows[0], rows[1:]
+    if first.ends_quoted and all(own.starts_quoted and not own.ends_quoted for own in rest[:9]):
+        return all(is_whole(cell) or is_text(cell) for cell in column_of(rest, 0))
+    if _is_wordy(first.cells[max(texts.stop - 1, 0) :]):
+        return not any(map(is_text, rest[0].cells[texts.stop :]))
+    reach = _reach(rest)
+    if len(first.cells) < reach:
+        return len(first.cells) == reach - 1 and bool(texts) and is_number(first.cells[0])
+    corner, labels = first.cell(texts.start), column_of(rest, texts.start)
+    if texts or is_text(corner):
+        return _has_scale(rows, corner, labels, range(max(texts.stop, texts.start + 1), reach))
+    names, below = (own.cells[texts.start : reach] for own in rows[:2])
+    if not corner and len(names) > 2 and are_ids(labels):
+        if labels[0] in ("0", "1") and counts_up(names[1:]) and counts_up(labels):
+            return True
+        if len(labels) > 1 and steps(names[1:]):
+            _ask(first, names[1:])
+    if may_be_numbering(names, below, SUSPICIOUS_RUN):
+        _ask(first, names)
+    return False
+
+
+def _has_scale(rows: list[Line], corner: str, labels: list[str], values: range) -> bool:
+    """Whether a first line like "gene,0,6,12" is a header, by its corner and by its numbers."""
+    names, *below = ([line.cell(column) for column in values] for line in rows[:20])
+    if not corner or headings.is_id(corner) and not any(map(headings.is_id, labels)):
+        return True
+    known = headings.is_heading(corner) and not all(map(headings.is_heading, labels[:3]))
+    if not any(map(is_text, labels)):
+        return known
+    stem = corner.lower()
+    is_stem = known and all(own.lower().startswith(stem) and own != corner for own in labels)
+    unlike = len(labels) > 1 and (
+        (corner.islower() and all(label[:1].isupper() for label in labels))
+        or (corner.isalpha() and all(any(map(str.isdigit, label)) for label in labels))
+    )
+    rises = steps(names)
+    stands_out = bool(rises) and 2 * sum(bool(steps(row)) for row in below) <= len(below)
+    if is_stem and len(set(names)) == len(names):
+        return True
+    if len(below) > 1 and ((known and rises) or (unlike and stands_out and len(names) > 2)):
+        return True
+    even = len(rises) > 1 and max(rises) - min(rises) <= 1e-9 * abs(rises[0])
+    if (
+        (known and len(set(names)) == len(names) > 1)
+        or (stands_out and (len(names) >= SUSPICIOUS_RUN or (even and len(names) > 3)))
+        or may_be_numbering(names, below[0], 2)
+    ):
+        _ask(rows[0], names)
+    return False
+
+
+def _ask(line: Line, names: list[str]) -> None:
+    raise Refusal(
+        f"line {line.number} has {names[0]}, {names[1]}, …, which may name the columns or be "
+        "data; set header to true or false."
+    )

@@ -1,0 +1,141 @@
+"""Find the numbers in a table: below its titles and header, right of its row labels.
+
+What could be data is never dropped on a guess: the user is asked.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from itertools import groupby
+from typing import NamedTuple
+
+from ..request import Refusal, Request
+from .cells import Line
+from .header import Header, find_header
+from .labels import label_count, row_labels
+from .patterns import SAMPLE, column_of, text_columns
+from .numbers import is_number, is_text
+
+
+class Body(NamedTuple):
+    lines: list[Line]
+    columns: range
+    row_labels: list[str] | None
+    column_labels: list[str] | None
+
+
+def find_body(request: Request, every: list[Line], delimiter: str) -> Body:
+    filled = [line for line in every if any(line.cells)]
+    plain = [line for line in filled if not _has_hash(line)]
+    numeric = [line for line in (plain or filled)[-SAMPLE:] if any(map(is_number, line.cells))]
+    if not numeric:
+        raise Refusal("it holds no numbers; if it is a table of them, pass its delimiter.")
+    widths = Counter(len(line.cells) for line in reversed(numeric))
+    width = widths.most_common(1)[0][0]
+    typical = [line for line in numeric if len(line.cells) == width]
+    margin = next(c for c in range(width) if any(column_of(typical, c)))
+    texts = text_columns(typical, range(margin, width))
+    lines = [
+        line for line in filled if not _has_hash(line) or _is_row(line, width, texts, delimiter)
+    ]
+    header, lines = find_header(request, lines, width, texts)
+    if not lines:
+        raise Refusal("it holds no numbers below its header.")
+    if header is None and request.header is not False and delimiter != " ":
+        header = _commented_header(filled, lines[0], width)
+    columns = _used_columns(request, lines, header, width)
+    labels = label_count(request, lines, header, columns)
+    values = columns[labels:]
+    while header and len(values) > 1 and all(map(is_text, column_of(lines, values[-1]))):
+        request.notes.append(f"column {values[-1] + 1} holds text, and was left out")
+        values = values[:-1]
+    if not values:
+        raise Refusal("it has no numbers beside its row labels.")
+    top = header.line if header else lines[0]
+    titles = sum(line.number < top.number for line in filled)
+    if titles:
+        request.notes.append(f"{titles} line(s) of titles or remarks were skipped")
+    if header:
+        request.notes.append(f"line {top.number} names the columns")
+    if labels:
+        request.notes.append(f"{labels} column(s) name the rows")
+    first = top.number if header or titles or margin else 0
+    lines = _with_empty_rows(request, every, lines, first, bool(labels))
+    names = header.names(values) if header else None
+    return Body(lines, values, row_labels(lines, columns[:labels]), names)
+
+
+def _has_hash(line: Line) -> bool:
+    return line.cells[0].startswith("# ") or line.cells[0] == "#"
+
+
+def _is_row(line: Line, width: int, texts: range, delimiter: str) -> bool:
+    """Whether a line that begins like a remark is part of the table, as "# of visits,4,0" is."""
+    if line.cells[0] == "#":
+        return delimiter != " " and len(line.cells) > 1
+    values = line.cells[texts.stop :]
+    return (
+        bool(texts)
+        and len(line.cells) == width
+        and any(values)
+        and 2 * sum(map(is_text, values)) < len(values)
+    )
+
+
+def _commented_header(filled: list[Line], first: Line, width: int) -> Header | None:
+    """The names in a remark right above the numbers, where ``numpy.savetxt`` puts them."""
+    above = filled[filled.index(first) - 1]
+    if above.number >= first.number or not _has_hash(above) or not 1 < len(above.cells) == width:
+        return None
+    names = [above.cells[0].removeprefix("#").strip(), *above.cells[1:]]
+    return Header(above._replace(cells=names), 0) if all(map(is_text, names)) else None
+
+
+def _used_columns(request: Request, lines: list[Line], header: Header | None, width: int) -> range:
+    """Without the wholly empty ones on either side."""
+    used = [
+        column
+        for column in range(width)
+        if any(line.cell(column) for line in lines) or (header and header.name(column))
+    ]
+    columns = range(used[0], used[-1] + 1)
+    for line in lines:
+        if len(line.cells) >= columns.stop and not any(line.cells[columns.stop :]):
+            continue
+        said = f"line {line.number} has {len(line.cells)} cells, where the others have {width}"
+        if len(line.cells) > columns.stop or not any(map(is_number, line.cells)):
+            raise Refusal(f"{said}; mend or remove it.")
+        if request.missing is None:
+            as_header = ", or set header to true" if line is lines[0] and not header else ""
+            raise Refusal(
+                f"{said}; mend or remove it, or fill its end with missing (0, or nan){as_header}."
+            )
+    if short := sum(len(line.cells) < columns.stop for line in lines):
+        request.notes.append(f"{short} short line(s) were filled up with {request.missing}")
+    return columns
+
+
+def _with_empty_rows(
+    request: Request, every: list[Line], lines: list[Line], first: int, labelled: bool
+) -> list[Line]:
+    """Put back the lines like ",," after line ``first`` that stand for rows of missing values.
+
+    Those at the end, beside a blank line or among labelled rows only make space, unless the user
+    says otherwise: without them, no row is mistaken for another.
+    """
+    runs = groupby((line for line in every if line.number > first), lambda own: any(own.cells))
+    gaps = [list(run) for is_filled, run in runs if not is_filled]
+    empty = [line for gap in gaps for line in gap if line.cells]
+    if request.empty_rows is None:
+        inner = (gap for gap in gaps if gap[0].number < lines[-1].number and not labelled)
+        kept = [line for gap in inner if all(own.cells for own in gap) for line in gap]
+    else:
+        kept = empty if request.empty_rows else []
+    if kept and request.missing is None:
+        raise Refusal(
+            f"line {kept[0].number} has only empty cells, so it is a row of missing values or "
+            "just a gap; give its value with missing (0, or nan), or set empty_rows to false."
+        )
+    if len(empty) > len(kept):
+        request.notes.append(f"{len(empty) - len(kept)} line(s) of empty cells were skipped")
+    return sorted([*lines, *kept], key=lambda line: line.number) if kept else lines
