@@ -18,9 +18,11 @@ _FLAGS = {
     r"symmetric=True": "--symmetric",
     r"dtype=torch\.float64": "--float64",
     r", or mark them as unknown with mask=": ", or leave NaN out of the fit with --skip-nan",
-    r"\b(?:max_bytes|max_error|max_iter|max_time|row_labels)\b=?": None,
+    r"\b(format|repeats)='([\w]+)'": r"--\1 \2",
+    r"\b(?:max_bytes|max_error|max_iter|max_time|row_labels|empty_rows|first_id)\b=?": None,
+    r"(?<=\()columns=(?= )": "--columns",
     r"(?<=as )key\b|(?<=leave )key\b|(?<=with )missing\b|(?<=its )delimiter\b": None,
-    r"(?<=set )(?:header|decimal)\b|(?<=or )decimal\b": None,
+    r"(?<=set )(?:header|decimal|totals)\b|(?<=or )decimal\b": None,
     r"\b(?:rank|ratio)=": None,
 }
 

@@ -36,12 +36,19 @@ def parser() -> argparse.ArgumentParser:
     expand.add_argument("model", type=Path)
     formats = "dense .npy, or sparse .npz, .mtx or .mat"
     expand.add_argument("-o", "--output", type=Path, required=True, help=formats)
+
+    about = "write a saved model's factors as CSV, each line after its label"
+    factors = commands.add_parser("factors", help=about, description=about)
+    factors.add_argument("model", type=Path)
+    add = factors.add_argument
+    add("-o", "--rows", type=Path, metavar="FILE", help="W, with a line for each row of the matrix")
+    add("--columns", type=Path, metavar="FILE", help="H transposed, with a line for each column")
     return top
 
 
 def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument
-    add("file", type=Path, help=".npy, .npz, .mtx, .mat, .pt, .safetensors, an image, CSV or TSV")
+    add("file", type=Path, help="a table, an edge list, a 10x folder or any other of docs/files.md")
     size = fit.add_mutually_exclusive_group().add_argument
     size("-r", "--rank", type=int)
     size("--ratio", type=float, help="entries of the factors over nonzeros of X (default: 0.5)")
@@ -66,12 +73,23 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
 
 def _add_reading_arguments(group: Any) -> None:
     add = group.add_argument
-    add("--key", help="which matrix, where the file holds several")
+    add("--format", help="overrule the detection: table, long, edges, triplets, market and others")
+    add("--key", help="which matrix or sheet, where the file holds several")
     add("--delimiter", type=lambda text: "\t" if text in (r"\t", "tab") else text)
     add("--decimal", choices=[".", ","], metavar="MARK")
     add("--header", type=_truth, metavar="true|false", help="whether a line names the columns")
     add("--row-labels", type=_truth, metavar="true|false", help="whether a column names the rows")
     add("--missing", type=float, metavar="VALUE", help="what an empty cell stands for")
+    add("--empty-rows", type=_truth, metavar="true|false", help="whether ',,' is a row, or a gap")
+    add("--totals", type=_truth, metavar="true|false", help="whether to drop a last row of totals")
+    add(
+        "--columns",
+        type=lambda text: [name.strip() for name in text.split(",")],
+        metavar="ROW,COLUMN[,VALUE]",
+        help="those of a list to use, by name or by position from 0",
+    )
+    add("--first-id", type=int, choices=[0, 1], help="the id of a list's first row and column")
+    add("--repeats", choices=["sum", "last"], help="what an entry that is listed twice becomes")
     add("--max-bytes", type=int, help="the most data that a file may declare (default: 8 GiB)")
 
 

@@ -4,22 +4,28 @@ from __future__ import annotations
 
 import json
 import time
+import warnings
 from argparse import Namespace
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from ..decomposition import decompose
-from ..io import load, read_matrix, save
-from ..io.atomic import checked_destination
+from ..io import LabelledMatrix, load, load_labels, read_labelled, save
+from ..io.atomic import checked_destination, replacing
+from ..io.labels import label_metadata, write_factor
 from ..io.writing import write_matrix
 from ..models import FactorModel, PackedMatrix, PackedStack
 from ..models.packed import state_bytes
 from ..target import Target, without_nan
 from ..tasks.comparison import compared, usual_rank
 
-_READING = "key", "delimiter", "decimal", "header", "row_labels", "missing", "max_bytes"
+_READING = (
+    "format", "key", "delimiter", "decimal", "header", "row_labels", "missing", "empty_rows",
+    "totals", "columns", "first_id", "repeats", "max_bytes",
+)  # fmt: skip
 _FITTING = (
     "rank", "ratio", "max_error", "solver", "symmetric", "exact_diagonal", "signed", "offset", "l2",
     "max_time", "max_iter", "tol", "seed",
@@ -29,22 +35,26 @@ _FITTING = (
 def fit(options: Namespace) -> bool:
     if options.output is not None:
         _check_output(options.output, options.file)
-    target = _read_target(options)
+    target, labels, reading = _read(options)
     if options.rank is None and options.ratio is None and options.max_error is None:
         options.rank = usual_rank(target, options.symmetric)
     started = time.perf_counter()
     result = decompose(target, **_given(options, _FITTING))
     seconds, finished = time.perf_counter() - started, result.stop_reason != "interrupted"
     if options.output is not None:
-        save(result.model, options.output, half=options.half)
-    facts = _facts(result.model) | {
-        "nnz": target.nnz,
-        "error": result.error,
-        "n_iter": result.n_iter,
-        "stop_reason": result.stop_reason,
-        "seconds": seconds,
-        "output": options.output and str(options.output),
-    }
+        save(result.model, options.output, half=options.half, **labels)
+    facts = (
+        _facts(result.model)
+        | reading
+        | {
+            "nnz": target.nnz,
+            "error": result.error,
+            "n_iter": result.n_iter,
+            "stop_reason": result.stop_reason,
+            "seconds": seconds,
+            "output": options.output and str(options.output),
+        }
+    )
     table = f"error {result.error:.4g} at rank {result.model.rank}"
     if finished and target.mask is None:  # the rivals take no mask
         comparison = compared(target, result, seconds, options.half)
@@ -53,12 +63,15 @@ def fit(options: Namespace) -> bool:
         facts["methods"], table = methods, str(comparison)
     (m, n), saved = target.shape, f"\nSaved {options.output}" if options.output else ""
     summary = f"{m}x{n}, {target.nnz:,} nonzeros; {result.n_iter} steps ({result.stop_reason})"
-    print(json.dumps(facts) if options.json else f"{options.file.name}: {summary}\n{table}{saved}")
+    report = f"{options.file.name}: {summary}\nRead as {reading['read_as']}.\n{table}{saved}"
+    print(json.dumps(facts) if options.json else report)
     return finished
 
 
 def info(options: Namespace) -> bool:
     facts = _facts(load(options.model)) | {"file_bytes": options.model.stat().st_size}
+    rows, columns = load_labels(options.model)
+    facts |= {"row_labels": rows is not None, "column_labels": columns is not None}
     lines = (f"{name}: {value}" for name, value in facts.items())
     print(json.dumps(facts) if options.json else "\n".join(lines))
     return True
@@ -75,16 +88,47 @@ def expand(options: Namespace) -> bool:
     return True
 
 
-def _read_target(options: Namespace) -> Target:
+def factors(options: Namespace) -> bool:
+    paths = [path for path in (options.rows, options.columns) if path is not None]
+    for path in paths:
+        _check_output(path, options.model)
+    if not paths or len(set(map(checked_destination, paths))) < len(paths):
+        raise ValueError("name a file for --rows, another for --columns, or both.")
+    model = load(options.model)
+    if not isinstance(model, FactorModel):
+        raise ValueError(f"{options.model} holds a packed matrix, not just factors; use expand.")
+    (W, H), (rows, columns) = model._factors(), load_labels(options.model)
+    sides = (options.rows, W, rows, "row"), (options.columns, H.T, columns, "column")
+    with ExitStack() as files:  # neither file is replaced unless both were written
+        for path, *content in sides:
+            if path is not None:
+                write_factor(files.enter_context(replacing(path)), *content)
+    return True
+
+
+def _read(options: Namespace) -> tuple[Target, dict[str, Any], dict[str, str]]:
+    """The matrix, its labels as ``save`` takes them, and how the file was read."""
     try:
         device = torch.empty(0, device=options.device).device
     except (RuntimeError, AssertionError) as cause:
         said = str(cause).partition("\n")[0][:150]
         raise ValueError(f"--device {options.device} is not available ({said}); use cpu.") from None
-    X = read_matrix(options.file, **_given(options, _READING))
+    found = read_labelled(options.file, **_given(options, _READING))
+    X = found.matrix
     mask = without_nan(X) if options.skip_nan else None
     dtype = torch.float64 if options.float64 else torch.float32
-    return Target(X, mask=mask, dtype=dtype, device=device, signed=options.signed)
+    target = Target(X, mask=mask, dtype=dtype, device=device, signed=options.signed)
+    labels = {} if options.output is None else _storable_labels(found)
+    return target, labels, {"format": found.format, "read_as": found.description}
+
+
+def _storable_labels(found: LabelledMatrix) -> dict[str, Any]:
+    try:
+        label_metadata(found.matrix.shape, found.row_labels, found.column_labels)
+    except ValueError:
+        warnings.warn("the labels are too long for a model's file, so it gets none.", stacklevel=1)
+        return {}
+    return {"row_labels": found.row_labels, "column_labels": found.column_labels}
 
 
 def _given(options: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
@@ -94,7 +138,7 @@ def _given(options: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
 def _check_output(output: Path, source: Path) -> None:
     """Before the work, not after it."""
     if checked_destination(output).exists() and output.samefile(source):
-        raise ValueError(f"-o would overwrite the input {source}; choose another name.")
+        raise ValueError(f"that would overwrite the input {source}; choose another name.")
 
 
 def _facts(model: FactorModel | PackedMatrix | PackedStack) -> dict[str, Any]:

@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import safetensors
 import safetensors.torch
@@ -28,13 +29,24 @@ def write_container(
 
 
 def read_container(path: str | os.PathLike[str]) -> tuple[dict[str, Tensor], dict[str, str]]:
+    with _opened(path) as file, naming_damage(path):
+        names = file.keys()
+        with torch.device("cpu"):  # old safetensors follow the default
+            return {name: file.get_tensor(name).clone() for name in names}, file.metadata()
+
+
+def read_metadata(path: str | os.PathLike[str]) -> dict[str, str]:
+    with _opened(path) as file:
+        return dict(file.metadata())
+
+
+@contextmanager
+def _opened(path: str | os.PathLike[str]) -> Iterator[Any]:
     Path(path).open("rb").close()  # Python's own errors name a missing or unreadable file best
     try:
         with safetensors.safe_open(path, framework="pt") as file, torch.inference_mode(False):
-            metadata, names = file.metadata() or {}, file.keys()
-            _check_format(metadata, path)
-            with naming_damage(path), torch.device("cpu"):  # old safetensors follow the default
-                return {name: file.get_tensor(name).clone() for name in names}, metadata
+            _check_format(file.metadata() or {}, path)
+            yield file
     except safetensors.SafetensorError as cause:
         raise ValueError(
             f"{path} is truncated, or is no safetensors file ({cause}); load reads only complete "

@@ -14,6 +14,7 @@ from ..models import FactorModel, PackedMatrix, PackedStack, ReLUNMD, SignedNMD,
 from ..models.packed import tensors_under
 from ..models.storage.state import format_of
 from .container import naming_damage, read_container, write_container
+from .labels import Labels, label_metadata
 
 Saved: TypeAlias = FactorModel | PackedMatrix | PackedStack
 
@@ -23,15 +24,27 @@ _DTYPES = {str(d): d for d in (torch.float16, torch.bfloat16, torch.float32, tor
 _TERM_DIMENSION = {"W": 0, "H": 1, "U": 0}
 
 
-def save(model: Saved, path: str | os.PathLike[str], *, half: bool = False) -> None:
+def save(
+    model: Saved,
+    path: str | os.PathLike[str],
+    *,
+    half: bool = False,
+    row_labels: Labels = None,
+    column_labels: Labels = None,
+) -> None:
     """Write ``model`` to ``path``. An existing file stays whole until the new one is complete.
 
     Args:
         model: A model, or what ``pack`` returned.
         half: Store the factors in float16, at any scale. ``load`` restores the model's dtype.
             A packed matrix is in float16 already.
+        row_labels: A name for each row, kept as text; ``io.load_labels`` gives them back.
+        column_labels: A name for each column.
     """
-    write_container(path, *stored_form(model, half))
+    tensors, metadata = stored_form(model, half)
+    write_container(
+        path, tensors, metadata | label_metadata(model.shape, row_labels, column_labels)
+    )
 
 
 def stored_form(model: Saved, half: bool) -> tuple[dict[str, Tensor], dict[str, str]]:
