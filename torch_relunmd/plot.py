@@ -18,7 +18,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["history", "reconstruction"]
+    from .tasks import RankChoice
+
+__all__ = ["history", "rank_choice", "reconstruction"]
 
 _MOST_SIDE = 1024
 
@@ -30,6 +32,24 @@ def history(fits: Fit | Mapping[str, Fit], *, ax: Axes | None = None) -> Figure:
         _, seconds, errors = zip(*fit.history, strict=True)
         axes.loglog(seconds, [error or math.nan for error in errors], label=name)
     axes.set(xlabel="seconds", ylabel="relative error")
+    axes.legend(fontsize="small")
+    figure: Figure = axes.figure
+    return figure
+
+
+def rank_choice(choice: RankChoice, *, ax: Axes | None = None) -> Figure:
+    """The errors on held-out and on fitted entries against the rank, with the chosen rank marked.
+
+    Args:
+        choice: What ``tasks.choose_rank`` returned.
+        ax: The axes to draw on; by default, those of a new figure.
+    """
+    axes: Any = ax or _subplots(1, (5.5, 4))[0]
+    for name, errors in ("held out", choice.errors), ("fitted", choice.training_errors):
+        axes.semilogy(list(errors), [own or math.nan for own in errors.values()], "o-", label=name)
+    axes.axvline(choice.rank, color="grey", linestyle=":", label=f"rank {choice.rank}")
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.set(xlabel="rank", ylabel="relative error")
     axes.legend(fontsize="small")
     figure: Figure = axes.figure
     return figure

@@ -6,6 +6,7 @@ from .completion import Completion, complete_low_rank
 from .distances import DistanceCompletion, complete_distances
 from .embedding import Embedding, embed
 from .graphs import similarity_graph
+from .rank_choice import RankChoice, choose_rank
 
 __all__ = [
     "Clustering",
@@ -13,6 +14,8 @@ __all__ = [
     "Compression",
     "DistanceCompletion",
     "Embedding",
+    "RankChoice",
+    "choose_rank",
     "cluster",
     "complete_distances",
     "complete_low_rank",
