@@ -1,0 +1,200 @@
+"""ReLU NMD as a scikit-learn transformer. It needs the extra ``sklearn``."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any, Literal, Self
+
+import numpy as np
+import scipy.sparse
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from . import checks
+from .decomposition import decompose
+from .decomposition.result import uninterrupted
+from .extras import optional_module
+from .models import ReLUNMD, SignedNMD
+from .target import Target, without_nan
+from .tasks.held_out import hold_out
+
+optional_module("sklearn", "scikit-learn", "sklearn")
+
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin  # noqa: E402
+from sklearn.utils import check_array, check_random_state  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+__all__ = ["NMD"]
+
+_HELD_OUT = 0.1
+_DTYPES = [np.float32, np.float64]
+
+
+class NMD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
+    """Codes W and components H with X ≈ max(0, WH + offset), for use where NMF would be.
+
+    X is an array, a SciPy sparse matrix or a DataFrame, with a row for each sample. NaN marks an
+    unknown entry. The work is in float64 if X is, and else in float32. Codes and components may be
+    negative, and come in falling order of their size, as those of an SVD do.
+
+    Args:
+        n_components: The rank, from 1 to the smaller side of X.
+        l2: Adds l2·(‖W‖² + ‖H‖²) to the squared error, in ``fit`` and in ``transform``.
+        offset: A fixed number, or "learn".
+        signed: Fit sign(WH)·max(0, |WH| + offset) to an X that has negative entries.
+        solver: "auto", or a name from docs/solvers.md.
+        tol: Stop once the relative error is at most this.
+        max_iter: The most steps of each ``fit`` or ``transform``. By default they stop by themselves.
+        max_time: The most seconds of each.
+        random_state: Fixes the start: an integer, a ``RandomState``, or None for NumPy's global one.
+        device: Where torch does the work. Results are always NumPy arrays.
+
+    Attributes:
+        components_: H, of shape (n_components, n_features).
+        offset_: The offset, as given or learned.
+        n_components_: The number of components.
+        reconstruction_err_: ‖X - model‖ on the known entries of the training data, as NMF has it.
+        n_iter_: The steps that the fit took.
+        n_features_in_: The number of features seen in ``fit``.
+        feature_names_in_: Their names, if X had names of text.
+    """
+
+    def __init__(
+        self,
+        n_components: int = 2,
+        *,
+        l2: float = 0.0,
+        offset: float | Literal["learn"] = 0.0,
+        signed: bool = False,
+        solver: str = "auto",
+        tol: float = 1e-4,
+        max_iter: int | None = None,
+        max_time: float | None = None,
+        random_state: int | np.random.RandomState | None = 0,
+        device: str = "cpu",
+    ) -> None:
+        self.n_components = n_components
+        self.l2 = l2
+        self.offset = offset
+        self.signed = signed
+        self.solver = solver
+        self.tol = tol
+        self.max_iter = max_iter
+        self.max_time = max_time
+        self.random_state = random_state
+        self.device = device
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Learn the components from X (n_samples, n_features); ``y`` is ignored."""
+        X = self._checked(X, reset=True)
+        if checks.whole_number(self.n_components, "n_components", 1) > min(X.shape):
+            raise ValueError(
+                f"n_components={self.n_components} is more than the smaller of n_samples="
+                f"{X.shape[0]} and n_features={X.shape[1]}; lower it."
+            )
+        seed = self.random_state
+        if not isinstance(seed, numbers.Integral | int):
+            seed = check_random_state(seed).randint(2**31 - 1)
+        target = Target(X, **self._reading(X))
+        fit = decompose(
+            target,
+            self.n_components,
+            l2=self.l2,
+            offset=self.offset,
+            signed=self.signed,
+            solver=self.solver,
+            tol=self.tol,
+            max_iter=self.max_iter,
+            max_time=self.max_time,
+            seed=int(seed),
+            progress=False,
+        )
+        factors = uninterrupted(fit).model.state_dict()
+        self.components_ = _ordered_components(factors["W"], factors["H"]).astype(X.dtype)
+        self.offset_ = float(factors["offset"])
+        self.n_components_, self.n_iter_ = len(self.components_), fit.n_iter
+        self.reconstruction_err_ = fit.error * target.scaled_norm * target.scale
+        return self
+
+    def transform(self, X: Any) -> NDArray[Any]:
+        """The (n_samples, n_components) codes that best give the known entries of each row."""
+        check_is_fitted(self)
+        X = self._checked(X, reset=False)
+        return self._encode(Target(X, **self._reading(X))).cpu().numpy()
+
+    def inverse_transform(self, X: Any) -> NDArray[Any]:
+        """The dense (n_samples, n_features) rows that the codes X stand for, with no NaN left."""
+        check_is_fitted(self)
+        codes = check_array(X, dtype=_DTYPES)
+        if codes.shape[1] != self.n_components_:
+            raise ValueError(
+                f"X must hold codes of {self.n_components_} components, but has {codes.shape[1]} "
+                "columns; pass what transform returned."
+            )
+        with torch.no_grad():
+            rows: Tensor = self._model(torch.from_numpy(codes.copy()).to(self.device))()
+        return rows.cpu().numpy()
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """Minus the relative error on a tenth of X's entries, predicted from the rest of each row.
+
+        The error of plain reconstruction would fall with every further component. This one rises
+        again, so that a grid search can choose ``n_components`` and ``l2``. The same X always has
+        the same entries hidden.
+        """
+        check_is_fitted(self)
+        X = self._checked(X, reset=False)
+        hidden = hold_out(X, _HELD_OUT, torch.Generator("cpu").manual_seed(0), **self._reading(X))
+        return -hidden.error(self._model(self._encode(hidden.rest)))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = tags.input_tags.allow_nan = True
+        tags.input_tags.positive_only = not self.signed
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        tags.non_deterministic = self.max_time is not None
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "components_")
+
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.components_)
+
+    def _checked(self, X: Any, reset: bool) -> Any:
+        X = validate_data(
+            self, X, reset=reset, accept_sparse="csr", dtype=_DTYPES, ensure_all_finite="allow-nan"
+        )
+        if not self.signed and ((X.data if scipy.sparse.issparse(X) else X) < 0).any():
+            raise ValueError(
+                "Negative values in data passed to NMD: max(0, WH) is never negative, so pass "
+                "signed=True, or scale X without centring it."
+            )
+        return X
+
+    def _reading(self, X: Any) -> dict[str, Any]:
+        """The options of a ``Target``."""
+        mask = without_nan(X) if scipy.sparse.issparse(X) else ~np.isnan(X)
+        dtype = torch.float64 if X.dtype == np.float64 else torch.float32
+        return {"mask": mask, "dtype": dtype, "device": self.device, "signed": self.signed}
+
+    def _model(self, codes: Tensor) -> ReLUNMD | SignedNMD:
+        kind = SignedNMD if self.signed else ReLUNMD
+        return kind.from_factors(codes, torch.tensor(self.components_), offset=self.offset_)
+
+    def _encode(self, rows: Target) -> Tensor:
+        model = self._model(
+            torch.zeros(1, self.n_components_, dtype=rows.dtype, device=rows.device)
+        )
+        return model.encode(rows, l2=self.l2, max_iter=self.max_iter, max_time=self.max_time)
+
+
+def _ordered_components(W: Tensor, H: Tensor) -> NDArray[Any]:
+    """√S·Vᵀ, for WH = U·S·Vᵀ. Any mixing of the factors fits alike, but this has the least l2."""
+    left = np.linalg.qr(W.cpu().double().numpy(), mode="r")
+    _, sizes, directions = np.linalg.svd(left @ H.cpu().double().numpy(), full_matrices=False)
+    largest = np.take_along_axis(directions, abs(directions).argmax(1)[:, None], 1)
+    components: NDArray[Any] = np.sign(largest) * np.sqrt(sizes)[:, None] * directions
+    return components
