@@ -180,8 +180,10 @@ def _sized_format(request: Request, text: bytes, start: int, lines: list[str]) -
         return "cluto" if is_dense and (is_cluto or sizes[1] != 2) else None
     if not all(is_whole(cells[0]) for cells in rows[1:]):
         return None
+    if is_cluto and set(widths) != {3}:
+        return "cluto"
     if not any(width % 2 for width in widths):
-        if is_cluto or (set(widths) != {2} and count <= sizes[0]):
+        if set(widths) != {2} and count <= sizes[0]:
             return "cluto"
         if count in (sizes[0], sizes[2]):
             raise Refusal(

@@ -9,7 +9,8 @@ def _vocabulary(words: str) -> frozenset[str]:
     return frozenset(words.split())
 
 
-_IDS = _vocabulary("id ids idx index key uid uuid")
+_IDS = _vocabulary("id ids uid uuid")
+_INDICES = _vocabulary("idx index key")
 _THINGS = _vocabulary("""
     account accession actor article asin author barcode book business cell client context customer
     doc document drug entrez feature film fips game gene isbn item locus member movie node otu asv
@@ -43,12 +44,10 @@ _NUMBERED = re.compile(r"(.{2,}?)[\W_]*(?:[012]|(?<=[\W_])[abij]|(?<=[a-z])[AB])
 
 def is_id(name: str) -> bool:
     """Such as "id", "gene_id", "userId", "geneid" and "#OTU ID", but not "acid"."""
-    words = _words(name)
-    return (
-        words[-1] in _IDS
-        or words[0] == "id"
-        or (words[-1].endswith("id") and words[-1][:-2] in _THINGS)
-    )
+    *before, last = _words(name)
+    if last in _INDICES:
+        return bool(before) and before[-1] in _THINGS
+    return last in _IDS or before[:1] == ["id"] or (last.endswith("id") and last[:-2] in _THINGS)
 
 
 def is_key(name: str) -> bool:
@@ -58,22 +57,24 @@ def is_key(name: str) -> bool:
 
 
 def is_heading(name: str) -> bool:
-    """Whether it could stand above a column of labels."""
-    words = _words(name)
-    return (
-        is_key(name)
-        or words[0].removesuffix("s") in _THINGS | _AXES
-        and (len(words) == 1 or not any(map(str.isdigit, name)) and len(words[-1]) > 1)
-    )
+    """Whether it could stand above a column of labels, unlike a label such as "sample 1"."""
+    first, *rest = _words(name)
+    is_numbered = any(len(word) < 2 or not word.isalpha() for word in rest)
+    known = {first, first.removesuffix("s")} & (_THINGS | _AXES | _INDICES)
+    return is_key(name) or (bool(known) and not is_numbered)
 
 
 def is_counter(name: str) -> bool:
     return name.lower().rstrip(".") in _COUNTERS
 
 
+def is_index(name: str) -> bool:
+    return name.lower() in _INDICES or name.lower() == "row"
+
+
 def is_unnamed(name: str) -> bool:
     """Whether it is what pandas or R puts above a table's index."""
-    return name.lower() in ("", "unnamed: 0", "row", "row.names", "rownames")
+    return name.lower() in ("", "unnamed: 0", "row.names", "rownames")
 
 
 def is_value(name: str) -> bool:

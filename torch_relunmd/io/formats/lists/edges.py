@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,7 +11,6 @@ from ..entries import Array, check_entries, mirrored, sparse_tensor
 from ..request import LONGEST_SIDE, Found, Refusal, Request
 from ..text import after_remarks
 from .columns import check_count
-from .evidence import are_ids
 from .labelled import numbered, read_roles, usual_repeats
 from .sketch import required_sketch
 
@@ -28,23 +28,17 @@ def read_edges(request: Request, text: bytes) -> Found:
     sizes = _SNAP_SIZES.search(sketch.remarks)
     nodes, edges = (int(own or 0) for own in (sizes.groups() if sizes else (0, 0)))
     check_entries(request, (nodes, nodes), edges)
-    ids = [cell for at in sketch.roles[:2] for cell in sketch.cells(at)]
-    named = not are_ids(ids) or any(re.match(r"0\d", cell) for cell in ids)
-    named = (
-        named and not SNAP.search(sketch.remarks) or any(map(sketch.holds_text, sketch.roles[:2]))
-    )
+    is_snap, ends = SNAP.search(sketch.remarks) is not None, sketch.roles[:2]
+    padded = not is_snap and any(re.match(r"0\d", cell) for at in ends for cell in sketch.cells(at))
+    named = padded or any(map(sketch.holds_text, ends))
     rows, columns, values = read_roles(request, sketch, "key" if named else "whole")
     i, j, labels = rows.numbers, columns.numbers, None
-    first = (
-        None
-        if named
-        else _first_id(
-            request, i, j, 0 if request.format or sizes or SNAP.search(sketch.remarks) else None
-        )
-    )
+    first = None if named else _first_id(request, i, j, 0 if is_snap or request.format else None)
     if first is not None:
         size = max(nodes, *_extent(i, j, first))
     elif named or sketch.names:
+        if i.dtype.kind == "f":  # too long for integers, and so rounded
+            rows, columns, _ = read_roles(replace(request, notes=[]), sketch, "key")
         (i, j), labels = numbered(rows, columns)
         first, size = 0, len(labels)
     else:

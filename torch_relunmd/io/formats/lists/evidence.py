@@ -32,58 +32,70 @@ def verdict(sketch: Sketch) -> Verdict:
 
 
 class _Keys:
-    """The first entries' rows and columns."""
+    """What the first entries' rows and columns have in common with those of a list."""
 
     def __init__(self, sketch: Sketch) -> None:
-        sides = sketch.roles[:2]
-        cells = [sketch.cells(at) for at in sides]
-        self.count, self.pairs = len(sketch.rows), list(zip(*cells, strict=True))
-        self.textual = [sketch.holds_text(at) for at in sides]
-        self.distinct = [len(set(own)) for own in cells]
-        self.repeat = [distinct < self.count for distinct in self.distinct]
+        row, column, value, _ = sketch.roles
+        cells = sketch.cells(row), sketch.cells(column)
+        self.count = count = len(sketch.rows)
+        distinct = [len(set(own)) for own in cells]
+        self.textual = [sketch.holds_text(row), sketch.holds_text(column)]
+        self.repeat = [own < count for own in distinct]
+        self.recur = [own <= 0.8 * count for own in distinct]
         self.overlap = not set(cells[0]).isdisjoint(cells[1])
-        self.unique = len(set(self.pairs)) >= 0.99 * self.count
+        self.unique = len(set(zip(*cells, strict=True))) >= 0.99 * count
         # A list is usually written one row, or one column, at a time.
         self.grouped = any(
-            distinct == sum(1 for _ in groupby(own)) <= self.count - max(2, self.count // 4)
-            for own, distinct in zip(cells, self.distinct, strict=True)
+            kinds == sum(1 for _ in groupby(own)) <= count - max(2, count // 4)
+            for own, kinds in zip(cells, distinct, strict=True)
         )
         self.are_possible = all(
             # Beside text, a few recurring numbers such as doses are keys too.
-            text or are_ids(own) or (any(self.textual) and 2 * distinct <= self.count)
-            for text, own, distinct in zip(self.textual, cells, self.distinct, strict=True)
+            text or are_ids(own) or (any(self.textual) and 2 * kinds <= count)
+            for text, own, kinds in zip(self.textual, cells, distinct, strict=True)
         )
+        # A list seldom has zeros, but for a last entry that sets the size.
+        self.values = [] if value is None else sketch.cells(value)
+        self.list_zeros = any(number(cell, ".") == 0 for cell in set(self.values[:-1]))
 
 
 def _under_names(sketch: Sketch, keys: _Keys) -> Verdict:
     row, column, value, spare = sketch.roles
     one, other = sketch.name(row), sketch.name(column)
-    valued = value is None or headings.is_value(sketch.name(value))
+    counted = value is not None and headings.is_value(sketch.name(value))
+    fitting = counted or value is None
     if headings.are_ends(one, other) or headings.are_positions(one, other):
         # Short names such as "from,to" and "i,j" might head any columns.
-        if valued or all(keys.textual) or (keys.unique and any(keys.repeat)):
+        if fitting or all(keys.textual) or (keys.unique and any(keys.repeat)):
             return "list"
         return "either" if keys.unique or len(one) > 4 else "table"
-    named = [headings.is_key(name) for name in (one, other)]
-    if all(named) and (keys.repeat[0] or (valued and keys.repeat[1] and not spare)):
-        if keys.unique or (valued and not spare):
-            return "list" if valued or not spare else "table"
-        return "table" if spare else "either"
+    if headings.is_key(one) and headings.is_key(other):
+        # Words such as "user" and "item" might too, but not "user_id" and "item_id".
+        certain = keys.textual[1] or (headings.is_id(one) and headings.is_id(other))
+        if fitting and (any(keys.repeat) if certain else keys.repeat[0] and keys.unique):
+            return "list"
+        if keys.repeat[0] and not spare and (certain or keys.unique):
+            return "list" if keys.unique and (certain or keys.grouped) else "either"
     if not all(map(sketch.holds_text, spare)):
         return "table"
-    if value is None and keys.textual[1]:
-        return "list" if any(keys.repeat) or keys.overlap else "table"
-    if not keys.repeat[0]:
-        long_in_sample = keys.count >= _MANY and keys.grouped and keys.textual[1]
-        return "list" if long_in_sample and valued else "table"
-    if value is not None and valued and (keys.unique or all(keys.textual)):
-        return "list" if any(keys.textual) or any(named) or keys.grouped else "either"
     if keys.textual[1]:
-        return "list" if keys.unique and keys.repeat[1] else "either"
-    plain = keys.unique and keys.repeat[1] and keys.count > _FEW
-    if keys.textual[0]:
-        return "either" if plain and value is not None else "table"
-    return "either" if plain and (keys.grouped or any(named)) else "table"
+        is_pair = headings.is_key(headings.shared_stem(one, other) or "")
+        if fitting and (is_pair or keys.repeat[0]):
+            return "list"
+        if value is None:
+            return "list" if keys.repeat[1] or keys.overlap else "table"
+        if keys.repeat[0]:
+            return "list" if keys.unique and keys.repeat[1] else "either"
+        # The sample of a long list may end within its first column.
+        return "list" if counted and keys.count >= _MANY and keys.grouped else "table"
+    if value is None or not (keys.unique and keys.repeat[0]):
+        return "table"
+    if counted and keys.textual[0] and (headings.is_heading(other) or all(keys.recur)):
+        return "list"
+    if counted and (keys.grouped or all(keys.recur)):
+        return "either"
+    regular = keys.textual[0] or (keys.grouped and not keys.list_zeros)
+    return "either" if regular and all(keys.recur) and keys.count > _FEW + 1 else "table"
 
 
 def _without_names(sketch: Sketch, keys: _Keys) -> Verdict:
@@ -95,22 +107,20 @@ def _without_names(sketch: Sketch, keys: _Keys) -> Verdict:
         if all(keys.repeat) or (value is None and (any(keys.repeat) or keys.overlap)):
             return "list"
         return "either" if keys.repeat[0] or keys.overlap else "table"
-    if any(keys.textual):
-        listed = value is not None and keys.unique and keys.repeat[0] and keys.count >= _FEW
-        return "either" if listed and (keys.repeat[1] or keys.textual[1]) else "table"
     if keys.count < _FEW or not any(keys.repeat):
         return "table"
+    if any(keys.textual):
+        listed = value is not None and keys.unique and keys.repeat[0]
+        return "either" if listed and (keys.recur[1] or keys.textual[1]) else "table"
     if timed or (keys.count >= _MANY and keys.unique and all(keys.repeat)):
         return "either"
-    values = [] if value is None else sketch.cells(value)
-    # A list has no zeros, but for a last entry that sets the size.
-    has_zeros = any(number(cell, ".") == 0 for cell in values[:-1])
-    if not keys.unique or (has_zeros and keys.count < _SEVERAL):
+    if not keys.unique or (keys.list_zeros and keys.count < _SEVERAL):
         return "table"
-    recurring = max(keys.distinct) <= 0.8 * keys.count
     # Lists are seldom saved with commas, so those need more evidence.
-    telling = sketch.listing.delimiter in " \t" or keys.count >= _SEVERAL or not are_ids(values)
-    return "either" if keys.grouped or (recurring and telling and not has_zeros) else "table"
+    blanks = sketch.listing.delimiter in " \t"
+    telling = blanks or keys.count >= _SEVERAL or not are_ids(keys.values)
+    scattered = all(keys.recur) and telling and not keys.list_zeros
+    return "either" if keys.grouped or scattered else "table"
 
 
 def _are_times(cells: list[str]) -> bool:

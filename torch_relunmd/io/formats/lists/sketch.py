@@ -58,9 +58,9 @@ class Sketch:
                 raise Refusal("columns names one column twice.")
             return Roles(row, column, value[0] if value else None, [])
         used = [at for at in range(self.listing.width) if any(self.cells(at))]
-        if self.names and len(used) > 2 and self.names[used[0]].lower() in ("", "unnamed: 0"):
+        if self.names and len(used) > 2 and headings.is_unnamed(self.names[used[0]]):
             used = used[1:]
-        value = next((at for at in used[2:] + used[:2] if self._is_value(at)), None)
+        value = next((at for at in used[2:] + used[:2] if self._is_value(at, used)), None)
         rest = [at for at in used if at != value] if len(used) > 2 else used
         timeless = [at for at in rest if not headings.is_time(self.name(at))]
         row, column, *spare = timeless if len(timeless) > 1 else rest
@@ -68,13 +68,13 @@ class Sketch:
             value = next((at for at in spare if not self.holds_text(at)), None)
         return Roles(row, column, value, [at for at in spare if at != value])
 
-    def _is_value(self, column: int) -> bool:
-        name = self.name(column)
-        return (
-            headings.is_value(name)
-            and (column > 1 or len(name) > 1)
-            and not self.holds_text(column)
+    def _is_value(self, column: int, others: list[int]) -> bool:
+        """Whether its name says so. Before the keys, it counts only if those are beyond doubt."""
+        keys = [at for at in others if at != column][:2]
+        plain = column > keys[-1] or all(
+            self.holds_text(at) or headings.is_id(self.name(at)) for at in keys
         )
+        return plain and headings.is_value(self.name(column)) and not self.holds_text(column)
 
     def _position(self, wanted: str | int) -> int:
         if self.names and wanted in self.names:
@@ -100,6 +100,7 @@ def sketch_of(request: Request, text: bytes) -> Sketch | None:
         start -= len(remarks.pop().encode()) + 1
     stop = text.find(b"\n", start + _SAMPLED_BYTES) + 1 or len(text)
     lines = _split(text[start:stop].decode().split("\n"), delimiter)
+    lines[1:] = [line for line in lines[1:] if not re.match(r"[#%](?: |$)", line.cells[0])]
     at = next(
         (i for i, line in enumerate(lines) if not _is_title(line, lines[i + 1 :][:1], width)), 0
     )

@@ -8,7 +8,15 @@ from .. import headings
 from ..request import Refusal, Request
 from .cells import Line
 from .numbers import is_number, is_text, is_whole
-from .patterns import SUSPICIOUS_RUN, are_ids, column_of, counts_up, may_be_numbering, steps
+from .patterns import (
+    SUSPICIOUS_RUN,
+    are_ids,
+    column_of,
+    counts_up,
+    look_like_ids,
+    may_be_numbering,
+    steps,
+)
 
 
 class Header(NamedTuple):
@@ -92,17 +100,19 @@ def _header_among(
 
 def _lacks_corner(request: Request, line: Line, rows: list[Line], texts: range) -> bool:
     """Whether words that are one fewer than the columns name all but the first, or are a title."""
-    first = column_of(rows, 0)
     if texts or request.row_labels or (line.starts_quoted and rows[0].starts_quoted):
         return True
-    if request.row_labels is False or not are_ids(first):
+    if request.row_labels is False or not are_ids(column_of(rows, 0)):
         return False
-    if len(line.cells) > 1 or request.header:
+    if request.header or (len(line.cells) > 1 and request.delimiter != " "):
         return True
-    if request.header is None and len(first) > 2 and len(line.cells[0].split()) == 1:
+    numbered = look_like_ids(rows, 0)
+    if len(line.cells) > 1 and numbered is not None:
+        return numbered
+    if numbered is not False and len(rows) > 2 and " " not in line.cells[0]:
         raise Refusal(
-            f"line {line.number} may be a title, or name the one column beside the rows' names; "
-            "set row_labels to true or false."
+            f"line {line.number} may be a title, or name the columns beside the rows' names; set "
+            "row_labels to true or false."
         )
     return False
 
@@ -137,7 +147,7 @@ def _has_scale(rows: list[Line], corner: str, labels: list[str], values: range) 
     if not corner or headings.is_id(corner) and not any(map(headings.is_id, labels)):
         return True
     known = headings.is_heading(corner) and not all(map(headings.is_heading, labels[:3]))
-    if not any(map(is_text, labels)):
+    if not any(map(is_text, labels)) or any(map(is_text, names)):
         return known
     stem = corner.lower()
     is_stem = known and all(own.lower().startswith(stem) and own != corner for own in labels)
@@ -149,7 +159,7 @@ def _has_scale(rows: list[Line], corner: str, labels: list[str], values: range) 
     stands_out = bool(rises) and 2 * sum(bool(steps(row)) for row in below) <= len(below)
     if is_stem and len(set(names)) == len(names):
         return True
-    if len(below) > 1 and ((known and rises) or (unlike and stands_out and len(names) > 2)):
+    if len(below) > 1 and rises and (known + (unlike and stands_out) + (len(names) > 2)) > 1:
         return True
     even = len(rises) > 1 and max(rises) - min(rises) <= 1e-9 * abs(rises[0])
     if (

@@ -10,9 +10,9 @@ from .numbers import is_whole
 from .patterns import (
     SAMPLE,
     SUSPICIOUS_RUN,
-    are_ids,
     column_of,
     counts_up,
+    look_like_ids,
     may_be_numbering,
     steps,
     text_columns,
@@ -29,12 +29,9 @@ def label_count(request: Request, lines: list[Line], header: Header | None, colu
     count = max(count, 1)
     # More may follow: a gene's symbol after its id, or its id after its symbol.
     while count < len(columns) - 1:
-        name, cells = (
-            header.name(columns[count]) if header else "",
-            column_of(lines, columns[count]),
-        )
+        is_id = header is not None and headings.is_id(header.name(columns[count]))
         if not text_columns(lines, columns[count:]) and not (
-            headings.is_id(name) and len(cells) > 2 and are_ids(cells)
+            is_id and look_like_ids(lines, columns[count])
         ):
             break
         count += 1
@@ -57,7 +54,11 @@ def _numbers_name_rows(lines: list[Line], header: Header | None, columns: range)
     first, second = (column_of(lines, column) for column in columns[:2])
     name = header.name(columns[0]) if header else None
     distinct, whole = len(set(first)), all(map(is_whole, first))
-    if name == "" or text_columns(lines, columns[1:]) and whole:
+    if (
+        (name is not None and headings.is_unnamed(name))
+        or text_columns(lines, columns[1:])
+        and whole
+    ):
         return True
     if (
         whole
@@ -66,11 +67,17 @@ def _numbers_name_rows(lines: list[Line], header: Header | None, columns: range)
     ):
         return True
     doubt = None
-    if name is not None and (headings.is_key(name) or headings.is_unnamed(name)):
-        if distinct == len(first) and (whole or headings.is_id(name) or headings.is_unnamed(name)):
+    if name is not None and headings.is_id(name):
+        if distinct == len(first):
             return True
-        if whole and headings.is_id(name) and (2 * distinct > len(first) or "0" not in first):
+        if whole and (2 * distinct > len(first) or "0" not in first):
             doubt = f"is called {name!r} but repeats itself"
+    elif name is not None and (headings.is_key(name) or headings.is_index(name)):
+        numbered = look_like_ids(lines, columns[0])  # "index" and "gene" are ordinary words too
+        if numbered:
+            return True
+        if numbered is None:
+            doubt = f"is called {name!r}"
     elif name is not None and headings.is_counter(name):
         if counts_up(first) and len(first) > 1:
             return True

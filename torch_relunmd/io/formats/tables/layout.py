@@ -6,6 +6,7 @@ What could be data is never dropped on a guess: the user is asked.
 from __future__ import annotations
 
 from collections import Counter
+from dataclasses import replace
 from itertools import groupby
 from typing import NamedTuple
 
@@ -27,7 +28,7 @@ class Body(NamedTuple):
 def find_body(request: Request, every: list[Line], delimiter: str) -> Body:
     filled = [line for line in every if any(line.cells)]
     plain = [line for line in filled if not _has_hash(line)]
-    numeric = [line for line in (plain or filled)[-SAMPLE:] if any(map(is_number, line.cells))]
+    numeric = [line for line in plain[-SAMPLE:] if any(map(is_number, line.cells))]
     if not numeric:
         raise Refusal("it holds no numbers; if it is a table of them, pass its delimiter.")
     widths = Counter(len(line.cells) for line in reversed(numeric))
@@ -38,7 +39,7 @@ def find_body(request: Request, every: list[Line], delimiter: str) -> Body:
     lines = [
         line for line in filled if not _has_hash(line) or _is_row(line, width, texts, delimiter)
     ]
-    header, lines = find_header(request, lines, width, texts)
+    header, lines = find_header(replace(request, delimiter=delimiter), lines, width, texts)
     if not lines:
         raise Refusal("it holds no numbers below its header.")
     if header is None and request.header is not False and delimiter != " ":
@@ -98,6 +99,8 @@ def _used_columns(request: Request, lines: list[Line], header: Header | None, wi
         for column in range(width)
         if any(line.cell(column) for line in lines) or (header and header.name(column))
     ]
+    if not used:
+        raise Refusal(f"line {lines[0].number} has its cells in other columns than the rest.")
     columns = range(used[0], used[-1] + 1)
     for line in lines:
         if len(line.cells) >= columns.stop and not any(line.cells[columns.stop :]):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import pairwise
+from statistics import median
 
 from .cells import Line
 from .numbers import is_number, is_text, is_whole, number
@@ -35,6 +36,21 @@ def counts_up(cells: Sequence[str]) -> bool:
     if not all(is_whole(cell) and len(cell) < 10 for cell in cells):
         return False
     return all(int(b) == int(a) + 1 for a, b in pairwise(cells))
+
+
+def look_like_ids(rows: list[Line], column: int) -> bool | None:
+    """Whether a column of numbers stands out from those to its right; None if that is unclear."""
+    cells = column_of(rows, column)
+    if not are_ids(cells) or len(cells) < 2:
+        return False
+    if counts_up(cells) or (len(cells) >= SUSPICIOUS_RUN and steps(cells)):
+        return True
+    beside = (
+        number(cell, ".") for row in rows[:SAMPLE] for cell in row.cells[column + 1 :][:SAMPLE]
+    )
+    if median(map(float, cells)) > max(filter(None, beside), default=0):
+        return True
+    return False if "0" in cells else None
 
 
 def steps(cells: Sequence[str]) -> list[float]:

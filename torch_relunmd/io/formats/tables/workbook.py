@@ -30,14 +30,21 @@ def sheet_text(request: Request) -> bytes:
                         "the workbook in a spreadsheet program, and save it."
                     )
     request.notes.append(f"it is the sheet {name!r} of a workbook")
-    width = max(map(len, rows))
-    request.check_size((len(rows), width), 8 * width * sum(map(bool, rows)))
+    # Cells that are only formatted may reach far past the values.
+    rows = [
+        row[: max((at for at, own in enumerate(row, 1) if own is not None), default=0)]
+        for row in rows
+    ]
+    while rows and not rows[-1]:
+        rows.pop()
+    width = max(map(len, rows), default=0)
+    request.check_size((len(rows), width), 8 * width * len(rows))
     writer, started = csv.writer(text := io.StringIO(), "excel-tab", lineterminator="\n"), False
     for row in rows:
         cells = [_shown(value, request.decimal or ".") for value in row]
         started = started or any(cells)
         writer.writerow(cells + [""] * (width - len(cells)) if started else [])
-        request.check_length(8 * text.tell() if not any(cells) else text.tell())
+        request.check_length(text.tell())  # many cells may share one long text
     return text.getvalue().encode()
 
 
