@@ -161,6 +161,11 @@ def test_a_bad_hdf5_file_is_refused(tmp_path, name, value, cause):
         read(tmp_path / "a.h5")
 
 
+def test_a_sheet_of_notes_is_passed_over(tmp_path):
+    workbook(tmp_path / "a.xlsx", notes=[["Counted in May"]], counts=A.tolist())
+    assert read(tmp_path / "a.xlsx")[0] == A.tolist()
+
+
 def test_sheets_are_read_like_text(tmp_path):
     days = [datetime.datetime(2024, 5, day) for day in (1, 2)]
     wide = [

@@ -51,6 +51,7 @@ def table(header, labels, delimiter=",", quote=""):
             (f"{first},y,z\n0,12,3\n5,0,0\n2,7,1", None, f"{first} y z")
             for first in ("no", "nr", "acid", "paid", "gene", "index", "row")
         ),
+        ("x,y,z,gene_id\n0,12,3,704\n5,0,0,11\n2,7,1,93", IDS, XYZ),
         ("# x,y,z\n0,12,3\n# 9,9,9\n5,0,0\n2,7,1", None, XYZ),
         ("a,0,12,3\nb,5,0,0\n\n,,,\nc,2,7,1", ABC, None),
         ("Title,,,\nTable 3\na,0,12,3\nb,5,0,0\nc,2,7,1", ABC, None),
@@ -103,6 +104,8 @@ def test_a_first_row_with_gaps_is_not_lost(labelled, text, first):
         ("t,x,y\na,1,5\nb,3,9\nTotal,4,14", "totals", (2, 2), (3, 2)),
         ("t,x,y\na,1,5\nb,3,9\nc,3,9\nMean,2.33,7.67", "totals", (3, 2), (4, 2)),
         ("t,x,y,All\na,1,5,6\nb,3,9,12\nAll,4,14,18", "totals", (2, 2), (3, 3)),
+        ("t,x,y\na,1,5\nb,3,9\nGrand total,6,20", "totals", (2, 2), (3, 2)),
+        ("Gen,0,6,24\nA,1.5,0,2\nB,0,3,0.5", "header", (2, 3), (3, 3)),
         ("x,y\n1,5\n,\n3,9", "empty_rows", (3, 2), (2, 2)),
         ("time,9,1,5\nlove,1,0,2\nwar,0,3,1", "header", (2, 3), (3, 3)),
         ("marsh,1,4,6,9,20\nfen,1,0,2,0,0\nbog,0,3,1,0,0", "header", (2, 5), (3, 5)),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import re
+import unicodedata
 import warnings
 from array import array
 from collections import defaultdict
@@ -89,7 +90,7 @@ def _at_once(
             count += len(records)
     columns = []
     for at, kind in kinds.items():
-        names = [name.strip() for name in codes[at]] if at in codes else None
+        names = [_spelled(name) for name in codes[at]] if at in codes else None
         if names and any(not name or (quotes and name[0] == '"') for name in names):
             raise ValueError("a key is empty, or has a blank before its quote")
         if kind == "whole" and not integers and not _is_whole(numbers[at][:count]).all():
@@ -123,7 +124,7 @@ def _line_by_line(
         if kind == "key":
             if "" in cells:
                 first_of({""})
-            columns.append(Column(index, cells))
+            columns.append(Column(index, list(map(_spelled, cells))))
             continue
         # Programs write what blanks delimit, so a comma there is a fault unless the user says so.
         strict = kind == "whole" or (listing.delimiter == " " and request.decimal is None)
@@ -154,6 +155,11 @@ def _malformed(entry: int, line: Line, listing: Listing) -> Refusal:
         f"its entry {entry} is {shown!r} (line {line.number}), which is not the {listing.width} "
         "ids and numbers expected; mend or remove it."
     )
+
+
+def _spelled(key: str) -> str:
+    """An accent is one character on some systems and two on others, yet the key is the same."""
+    return unicodedata.normalize("NFC", key.strip())
 
 
 def _coder() -> defaultdict[str, int]:

@@ -7,6 +7,7 @@ from typing import Literal, TypeAlias
 
 from .. import headings
 from ..tables.numbers import is_number, number
+from ..tables.patterns import steps
 from .sketch import Sketch
 
 Verdict: TypeAlias = Literal["list", "table", "either"]
@@ -71,8 +72,11 @@ def _under_names(sketch: Sketch, keys: _Keys) -> Verdict:
         return "either" if keys.unique or len(one) > 4 else "table"
     if headings.is_key(one) and headings.is_key(other):
         # Words such as "user" and "item" might too, but not "user_id" and "item_id".
-        certain = keys.textual[1] or (headings.is_id(one) and headings.is_id(other))
-        if fitting and (any(keys.repeat) if certain else keys.repeat[0] and keys.unique):
+        are_both_ids = headings.is_id(one) and headings.is_id(other)
+        certain = keys.textual[1] or are_both_ids
+        if fitting and (any(keys.repeat) if certain else keys.repeat[0]):
+            return "list" if certain or counted or keys.unique else "either"
+        if counted and are_both_ids and not spare:
             return "list"
         if keys.repeat[0] and not spare and (certain or keys.unique):
             return "list" if keys.unique and (certain or keys.grouped) else "either"
@@ -107,12 +111,15 @@ def _without_names(sketch: Sketch, keys: _Keys) -> Verdict:
         if all(keys.repeat) or (value is None and (any(keys.repeat) or keys.overlap)):
             return "list"
         return "either" if keys.repeat[0] or keys.overlap else "table"
+    is_long = keys.count >= _MANY and keys.unique and not steps(sketch.cells(sketch.roles.row))
+    if is_long and not any(keys.textual):
+        return "either"
     if keys.count < _FEW or not any(keys.repeat):
         return "table"
     if any(keys.textual):
         listed = value is not None and keys.unique and keys.repeat[0]
         return "either" if listed and (keys.recur[1] or keys.textual[1]) else "table"
-    if timed or (keys.count >= _MANY and keys.unique and all(keys.repeat)):
+    if timed:
         return "either"
     if not keys.unique or (keys.list_zeros and keys.count < _SEVERAL):
         return "table"

@@ -70,7 +70,8 @@ class Sketch:
 
     def _is_value(self, column: int, others: list[int]) -> bool:
         """Whether its name says so. Before the keys, it counts only if those are beyond doubt."""
-        keys = [at for at in others if at != column][:2]
+        others = [at for at in others if at != column]
+        keys = ([at for at in others if not headings.is_time(self.name(at))] or others)[:2]
         plain = column > keys[-1] or all(
             self.holds_text(at) or headings.is_id(self.name(at)) for at in keys
         )

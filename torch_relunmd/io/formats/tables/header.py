@@ -144,7 +144,8 @@ def _is_header(rows: list[Line], texts: range) -> bool:
 def _has_scale(rows: list[Line], corner: str, labels: list[str], values: range) -> bool:
     """Whether a first line like "gene,0,6,12" is a header, by its corner and by its numbers."""
     names, *below = ([line.cell(column) for column in values] for line in rows[:20])
-    if not corner or headings.is_id(corner) and not any(map(headings.is_id, labels)):
+    is_id = headings.is_id(corner) and not any(map(headings.is_id, labels))
+    if not corner or (is_id and len(set(names)) == len(names)):
         return True
     known = headings.is_heading(corner) and not all(map(headings.is_heading, labels[:3]))
     if not any(map(is_text, labels)) or any(map(is_text, names)):
@@ -161,14 +162,23 @@ def _has_scale(rows: list[Line], corner: str, labels: list[str], values: range) 
         return True
     if len(below) > 1 and rises and (known + (unlike and stands_out) + (len(names) > 2)) > 1:
         return True
-    even = len(rises) > 1 and max(rises) - min(rises) <= 1e-9 * abs(rises[0])
     if (
         (known and len(set(names)) == len(names) > 1)
-        or (stands_out and (len(names) >= SUSPICIOUS_RUN or (even and len(names) > 3)))
+        or (stands_out and _is_scale(names, below))
         or may_be_numbering(names, below[0], 2)
     ):
         _ask(rows[0], names)
     return False
+
+
+def _is_scale(ordered: list[str], below: list[list[str]]) -> bool:
+    """Whether numbers that are in order are too many, or too round, to be so by chance."""
+    rises = steps(ordered)
+    if len(ordered) >= SUSPICIOUS_RUN - (rises[0] > 0):
+        return True
+    is_even = max(rises) - min(rises) <= 1e-9 * abs(rises[0]) and abs(rises[0]) > 2
+    is_rounder = all(map(is_whole, ordered)) and not any(all(map(is_whole, own)) for own in below)
+    return len(ordered) > 2 and rises[0] > 0 and (is_even or is_rounder)
 
 
 def _ask(line: Line, names: list[str]) -> None:

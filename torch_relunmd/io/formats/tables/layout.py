@@ -10,11 +10,12 @@ from dataclasses import replace
 from itertools import groupby
 from typing import NamedTuple
 
+from .. import headings
 from ..request import Refusal, Request
 from .cells import Line
 from .header import Header, find_header
 from .labels import label_count, row_labels
-from .patterns import SAMPLE, column_of, text_columns
+from .patterns import SAMPLE, are_ids, column_of, text_columns
 from .numbers import is_number, is_text
 
 
@@ -47,8 +48,8 @@ def find_body(request: Request, every: list[Line], delimiter: str) -> Body:
     columns = _used_columns(request, lines, header, width)
     labels = label_count(request, lines, header, columns)
     values = columns[labels:]
-    while header and len(values) > 1 and all(map(is_text, column_of(lines, values[-1]))):
-        request.notes.append(f"column {values[-1] + 1} holds text, and was left out")
+    while header and len(values) > 1 and _is_trailing_label(lines, header, values[-1]):
+        request.notes.append(f"column {values[-1] + 1} holds text or ids, not values")
         values = values[:-1]
     if not values:
         raise Refusal("it has no numbers beside its row labels.")
@@ -63,7 +64,16 @@ def find_body(request: Request, every: list[Line], delimiter: str) -> Body:
     first = top.number if header or titles or margin else 0
     lines = _with_empty_rows(request, every, lines, first, bool(labels))
     names = header.names(values) if header else None
-    return Body(lines, values, row_labels(lines, columns[:labels]), names)
+    keys = row_labels(lines, columns[:labels] or range(values.stop, columns.stop))
+    if keys and not labels and len(set(keys)) < len(keys):
+        keys = None  # on the right, those are classes or remarks
+    return Body(lines, values, keys, names)
+
+
+def _is_trailing_label(lines: list[Line], header: Header, column: int) -> bool:
+    cells, name = column_of(lines, column), header.name(column)
+    is_id = headings.is_id(name) and name.lower() != "id" and len(cells) > 2 and are_ids(cells)
+    return is_id or all(map(is_text, cells))
 
 
 def _has_hash(line: Line) -> bool:

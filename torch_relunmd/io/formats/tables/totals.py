@@ -53,8 +53,10 @@ def _sums_up(matrix: Array, shown: list[str]) -> bool:
         telling = np.isfinite(last) & ((last != 0) | (sums != 0))
         # Each term of a sum may have been rounded too.
         slack = rounding * np.where(digits > 0, len(matrix) ** 0.5, 1)
-        matches = (
-            abs(last - own) <= room + 1e-9 * abs(last)
-            for own, room in ((sums, slack), (means, rounding))
-        )
-        return any(telling.any() and own[telling].mean() >= _MATCHING_SHARE for own in matches)
+        is_sum = abs(last - sums) <= slack + 1e-9 * abs(last)
+        is_mean = abs(last - means) <= rounding + 1e-9 * abs(last)
+        outgrows = (last > rest).all(0)  # as a sum does that has gone stale
+    return bool(telling.any()) and (
+        max(is_sum[telling].mean(), is_mean[telling].mean()) >= _MATCHING_SHARE
+        or bool(telling.sum() > 1 and outgrows[telling].all())
+    )

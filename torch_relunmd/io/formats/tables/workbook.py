@@ -58,25 +58,23 @@ def _sheet(request: Request, name: str | None, formulas: bool) -> tuple[str, lis
         with closing(book):
             for sheet in book.worksheets:
                 sheet.reset_dimensions()  # the stored ones are often wrong
-            filled = [
-                sheet.title
-                for sheet in book.worksheets
-                if any(
-                    cell.data_type != "n" or cell.value is not None
-                    for row in sheet.rows
-                    for cell in row
-                )
-            ]
+            filled = [own.title for own in book.worksheets if _holds(own, object)]
+            numeric = [own.title for own in book.worksheets if _holds(own, int | float)] or filled
             if not filled:
                 raise Refusal("it is a workbook without any values.")
-            if name not in filled and (name is not None or len(filled) > 1):
+            if name not in filled and (name is not None or len(numeric) > 1):
                 raise Refusal(f"pass one of its sheets as key: {', '.join(filled)[:600]}.")
-            name, rows, count = name or filled[0], [], 0
+            name, rows, count = name or numeric[0], [], 0
             for row in book[name].iter_rows(values_only=True):
                 rows.append(tuple(row))
                 count += len(row) + 1
                 request.check_length(8 * count)
             return name, rows
+
+
+def _holds(sheet: Any, kind: Any) -> bool:
+    rows = sheet.iter_rows(values_only=True)
+    return any(value is not None and isinstance(value, kind) for row in rows for value in row)
 
 
 def _shown(value: Any, decimal: str) -> str:
