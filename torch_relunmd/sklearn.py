@@ -45,9 +45,9 @@ class NMD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # 
         signed: Fit sign(WH)·max(0, |WH| + offset) to an X that has negative entries.
         solver: "auto", or a name from docs/solvers.md.
         tol: Stop once the relative error is at most this.
-        max_iter: The most steps of each ``fit`` or ``transform``. By default they stop by themselves.
+        max_iter: The most steps of each ``fit`` or ``transform``; by default, as many as pay.
         max_time: The most seconds of each.
-        random_state: Fixes the start: an integer, a ``RandomState``, or None for NumPy's global one.
+        random_state: Fixes the start: an integer, a ``RandomState``, or None for NumPy's own.
         device: Where torch does the work. Results are always NumPy arrays.
 
     Attributes:
@@ -93,6 +93,8 @@ class NMD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # 
                 f"n_components={self.n_components} is more than the smaller of n_samples="
                 f"{X.shape[0]} and n_features={X.shape[1]}; lower it."
             )
+        if _is_unknown(X):
+            raise ValueError("X holds only NaN, which marks unknown entries; it needs known ones.")
         seed = self.random_state
         if not isinstance(seed, numbers.Integral | int):
             seed = check_random_state(seed).randint(2**31 - 1)
@@ -121,6 +123,8 @@ class NMD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # 
         """The (n_samples, n_components) codes that best give the known entries of each row."""
         check_is_fitted(self)
         X = self._checked(X, reset=False)
+        if _is_unknown(X):
+            return np.zeros((X.shape[0], self.n_components_), X.dtype)
         return self._encode(Target(X, **self._reading(X))).cpu().numpy()
 
     def inverse_transform(self, X: Any) -> NDArray[Any]:
@@ -189,6 +193,11 @@ class NMD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # 
             torch.zeros(1, self.n_components_, dtype=rows.dtype, device=rows.device)
         )
         return model.encode(rows, l2=self.l2, max_iter=self.max_iter, max_time=self.max_time)
+
+
+def _is_unknown(X: Any) -> bool:
+    values = X.data if scipy.sparse.issparse(X) else X
+    return bool(values.size == X.shape[0] * X.shape[1] and np.isnan(values).all())
 
 
 def _ordered_components(W: Tensor, H: Tensor) -> NDArray[Any]:

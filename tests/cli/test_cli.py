@@ -10,25 +10,15 @@ import scipy.sparse as sp
 import torch
 
 import torch_relunmd as nmd
-from torch_relunmd.cli import main
 
 X = dense.planted(40, 30)[0]
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+def run(relunmd):
     np.save("x.npy", X.numpy())
     np.save("signed.npy", (X - X.flip(0)).numpy())
-
-    def run(command):
-        try:
-            code = main(command.split())
-        except SystemExit as stop:
-            code = stop.code
-        return code, *capsys.readouterr()
-
-    return run
+    return relunmd
 
 
 @pytest.mark.parametrize("suffix", ["npy", "npz", "mtx", "MAT"])

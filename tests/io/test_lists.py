@@ -201,6 +201,7 @@ def test_two_readings_are_named_and_an_option_settles_it(
         ("a.mat", "1 3 2\n1 1\n2 1\n", "line 3 is past them"),
         ("a.svm", "1 1:1 999999999:1\n", "no side may exceed"),
         ("a.svm", f"1 {10**20}:1\n", "no side may exceed"),
+        ("a", "1 1:1 2:1\n1 1:1 2;1\n", "index:value pairs"),
         ("a.svm", "1 2:1 1:1\n", "rising order"),
         ("a", "gene,cell,count\na,x,1\na,,2\na,y,1\n", "line 3"),
         ("a", SPARSE.replace("sparse matrix", "sparse complex matrix"), "not a real matrix"),
@@ -225,6 +226,14 @@ def test_labels_are_taken_from_the_files_beside(labelled, tmp_path, name, text, 
     (tmp_path / next(iter(others))).write_text("p\nq\n")
     with pytest.raises(ValueError, match="has 2 labels, but the matrix needs 3"):
         labelled(text, name)
+
+
+def test_ids_too_large_for_positions_can_be_labels(labelled):
+    labels = [str(10**20 + own) for own in range(3)]
+    text = "# Undirected graph\n{0}\t{1}\n{1}\t{2}\n".format(*labels)
+    with pytest.raises(ValueError, match="format='long'"):
+        labelled(text)
+    assert labelled(text, format="long") == (BOTH_WAYS, labels, labels)
 
 
 def test_the_description_says_what_was_decided(tmp_path):

@@ -73,6 +73,14 @@ def test_a_label_may_begin_like_a_remark(labelled, at, delimiter, quote):
     assert labelled(text) == (ROWS, labels, ["x", "y", "z"])
 
 
+def test_a_line_of_units_is_not_mistaken_for_the_names(labelled):
+    text = "site,x,y\n{},kg,kg\na,1,2"
+    with pytest.raises(ValueError, match="line 2 may give units, or be a row"):
+        labelled(text.format("unit"))
+    wanted = [[1, 2]], ["a"], ["x", "y"]
+    assert labelled(text.format("unit"), header=True) == labelled(text.format("")) == wanted
+
+
 def test_two_columns_of_labels_are_joined_where_one_is_not_enough(labelled):
     assert labelled("site,season,x,y\na,wet,1,2\na,dry,3,4")[1] == ["a wet", "a dry"]
 
@@ -83,6 +91,7 @@ def test_two_columns_of_labels_are_joined_where_one_is_not_enough(labelled):
         ("site,x,y\na,NA,NA\nb,1,2\nc,3,4", [-1, -1]),
         ("site,x,y\na,,\nb,1,2\nc,3,4", [-1, -1]),
         ("site,x,y\na,9\nb,1,2\nc,3,4", [9, -1]),
+        ("site,x,y,kind\na,NA,NA,wet\nb,1,2,dry\nc,3,4,dry", [-1, -1]),
         ("a,NA,NA\nb,1,2\nc,3,4", [-1, -1]),
         ("a,9\nb,1,2\nc,3,4", [9, -1]),
         ("x,y\nNA,NA\n1,2\n3,4", [-1, -1]),
@@ -137,6 +146,7 @@ def test_narrow_tables_of_counts_stay_tables(labelled, header):
         ("kind,length,width\ncat,3,1\ncat,3,2\ndog,3,1\ndog,3,1", [[3, 1], [3, 2], [3, 1], [3, 1]]),
         ("from,to,the,and\n0,1,5,2\n0,1,3,0", [[0, 1, 5, 2], [0, 1, 3, 0]]),
         ("user,age,score\n7,31,4\n8,31,5", [[31, 4], [31, 5]]),
+        ("# Undirected graph, as its adjacency matrix\n0 1\n1 0", [[0, 1], [1, 0]]),
         ('"count"\n"12" 4\n"47" 0', [[4], [0]]),
     ],
 )

@@ -48,7 +48,11 @@ def parser() -> argparse.ArgumentParser:
 
 def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument
-    add("file", type=Path, help="a table, an edge list, a 10x folder or any other of docs/files.md")
+    add(
+        "file",
+        type=Path,
+        help="a table, an edge list, a 10x folder, .mtx, .npz and others",
+    )
     size = fit.add_mutually_exclusive_group().add_argument
     size("-r", "--rank", type=int)
     size("--ratio", type=float, help="entries of the factors over nonzeros of X (default: 0.5)")

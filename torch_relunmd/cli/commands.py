@@ -100,9 +100,9 @@ def factors(options: Namespace) -> bool:
     (W, H), (rows, columns) = model._factors(), load_labels(options.model)
     sides = (options.rows, W, rows, "row"), (options.columns, H.T, columns, "column")
     with ExitStack() as files:  # neither file is replaced unless both were written
-        for path, *content in sides:
+        for path, factor, labels, corner in sides:
             if path is not None:
-                write_factor(files.enter_context(replacing(path)), *content)
+                write_factor(files.enter_context(replacing(path)), factor, labels, corner)
     return True
 
 

@@ -55,7 +55,7 @@ def read_matrix(
 ) -> Tensor:
     """Read an (m, n) tensor, sparse (COO) if the file is, in the file's own precision.
 
-    It reads tables, edge lists, long tables and the other formats of docs/files.md; text may be
+    It reads tables, edge lists, long tables and the other formats of docs/reading.md; text may be
     compressed with gzip, bzip2 or xz. No code in the file is run. The format and the layout are
     found from the content; where that allows two readings, the error names the option to set.
 

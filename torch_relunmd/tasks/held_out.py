@@ -79,8 +79,9 @@ def hold_out(
     values = target.nonzeros.values[chosen] * target.scale
     rate = len(chosen) / len(candidates) if len(candidates) else share
     weight = rate * zero_count / max(len(zeros), 1)
+    options["mask"] = rest
     return HeldOut(
-        rest=Target(X, **options | {"mask": rest}),
+        rest=Target(X, **options),
         rows=rows,
         columns=columns,
         values=torch.cat([values, values.new_zeros(len(zeros))]),

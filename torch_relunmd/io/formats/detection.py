@@ -69,6 +69,7 @@ _BY_ENDING = {ending: name for name, endings in _ENDINGS.items() for ending in e
 _GCT = re.compile(rb'\s*"?#1\.[23]"?[ \t,;]*\n')
 _SVMLIGHT = re.compile(r"\s*+(?:[^\s:]++(?!:))?\s*+(?:qid:\d++\s*+)?(?:\d++:[-+.\w]++\s*+)*+")
 _OF_A_GRAPH = re.compile(r"edge[ _-]?list|\b(?:un)?directed\b|\d edges\b|\bedges\s*[:=]\s*\d", re.I)
+_OF_A_MATRIX = re.compile(r"(?is)\A(?!.*fromnodeid).*(?:adjacency|weight|distance) matrix")
 _FIRST_LINES = 50
 
 
@@ -139,7 +140,7 @@ def _marked_format(request: Request, text: bytes) -> str | None:
         return "octave"
     if edges.KONECT.match(top.decode()):
         return "konect"
-    if edges.SNAP.search(top.decode()):
+    if edges.SNAP.search(top.decode()) and not _OF_A_MATRIX.search(top.decode()):
         return "edges"
     by_ending = _BY_ENDING.get(_ending(request))
     return by_ending if by_ending in _OF_TEXT else None
@@ -152,8 +153,9 @@ def _format_by_look(request: Request, text: bytes) -> str:
         return "table"
     start = after_remarks(text)
     lines = list(islice(lines_from(text, start), _FIRST_LINES))
-    bare = [line.partition("#")[0] for line in lines]
-    if any(":" in line for line in bare) and all(map(_SVMLIGHT.fullmatch, bare)):
+    bare = [own for line in lines if (own := line.partition("#")[0].strip())]
+    sound = [line for line in bare if _SVMLIGHT.fullmatch(line)]
+    if any(":" in line for line in sound) and 2 * len(sound) >= len(bare):
         return "svmlight"
     if request.header is None and (sized := _sized_format(request, text, start, lines)):
         return sized
@@ -212,7 +214,8 @@ def _list_format(sketch: Sketch) -> str:
     row, column, value, spare = sketch.roles
     has_ids = evidence.are_ids(sketch.cells(row) + sketch.cells(column))
     verdict = evidence.verdict(sketch)
-    if _OF_A_GRAPH.search(sketch.remarks) and not spare and (has_ids or sketch.holds_text(column)):
+    is_graph = _OF_A_GRAPH.search(sketch.remarks) and not _OF_A_MATRIX.search(sketch.remarks)
+    if is_graph and not spare and (has_ids or sketch.holds_text(column)):
         return "edges"
     if verdict == "either":
         ways = "format='long' if its rows and columns are labels"

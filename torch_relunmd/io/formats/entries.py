@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .request import Refusal, Request
+from .request import LONGEST_SIDE, Refusal, Request
 
 Array: TypeAlias = NDArray[Any]
 
@@ -69,6 +69,18 @@ def mirrored(
     off = rows != columns
     both = None if values is None else np.concatenate([values, sign * values[off]])
     return np.concatenate([rows, columns[off]]), np.concatenate([columns, rows[off]]), both
+
+
+def undirected(
+    request: Request, i: Array, j: Array, values: Array | None, simple: bool = True
+) -> tuple[Array, Array, Array | None]:
+    """A graph's edges in both directions. A simple graph's file may list both already."""
+    request.notes.append("the graph is undirected, so the matrix is symmetric")
+    if simple and np.count_nonzero(i < j) == np.count_nonzero(i > j):
+        rows, columns, span = i.astype(np.int64), j.astype(np.int64), LONGEST_SIDE + 1
+        if np.array_equal(np.sort(rows * span + columns), np.sort(columns * span + rows)):
+            return i, j, values
+    return mirrored(i, j, values)
 
 
 def real_tensor(array: Array) -> Tensor:

@@ -10,7 +10,7 @@ import numpy as np
 
 from . import hdf5
 from .matlab_layout import check_layout
-from .request import Found, Refusal, Request
+from .request import Found, Request
 
 _NUMERIC = {"double", "single", "logical"} | {
     f"{u}int{b}" for u in ("", "u") for b in (8, 16, 32, 64)

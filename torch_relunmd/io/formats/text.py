@@ -145,6 +145,6 @@ def _refuse_binary(content: bytes) -> None:
         raise Refusal("it is a tar archive; unpack it, and read the file or folder inside.")
     if b"\0" in content:
         raise Refusal(
-            "it is neither text nor a known format (docs/files.md lists them). Only text is read "
+            "it is neither text nor a known format (docs/reading.md lists them). Only text is read "
             "through gzip, bzip2 or xz, so unpack any other compressed file first."
         )

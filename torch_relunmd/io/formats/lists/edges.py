@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..entries import Array, check_entries, mirrored, sparse_tensor
+from ..entries import Array, check_entries, sparse_tensor, undirected
 from ..request import LONGEST_SIDE, Found, Refusal, Request
 from ..text import after_remarks
 from .columns import check_count
@@ -18,7 +18,6 @@ SNAP = re.compile(
     r"^#\s*(?:(?:un)?directed graph\b|nodes:\s*\d+\s+edges:|fromnodeid\s)", re.I | re.M
 )
 KONECT = re.compile(r"\s*%\s*(sym|asym|bip)\b[ \t]*(\w*)(?:.*\n%\s*(\d+)[ \t]+(\d+)[ \t]+(\d+))?")
-_UNDIRECTED = re.compile(r"^[#%]\s*undirected\b", re.IGNORECASE | re.MULTILINE)
 _SNAP_SIZES = re.compile(r"nodes:\s*(\d+)(?:,?\s+edges:\s*(\d+))?", re.IGNORECASE)
 
 
@@ -43,11 +42,10 @@ def read_edges(request: Request, text: bytes) -> Found:
         first, size = 0, len(labels)
     else:
         raise _unknown_start()
-    undirected = _UNDIRECTED.search(sketch.remarks) is not None
-    if len(i) * (1 + undirected) != edges > len(i):
+    if edges > len(i) and not (sketch.is_undirected and edges == 2 * len(i)):
         check_count(len(i), edges)
-    if undirected:
-        i, j, values = _symmetric(request, i, j, values, size + first)
+    if sketch.is_undirected:
+        i, j, values = undirected(request, i, j, values)
     matrix = sparse_tensor(
         request, (size, size), i, j, values, first_id=first, repeats=usual_repeats(sketch)
     )
@@ -91,14 +89,8 @@ def read_konect(request: Request, text: bytes) -> Found:
     elif not m:
         m, n = _extent(i, j, first)
     if structure == "sym":
-        i, j, values = _symmetric(
-            request,
-            i,
-            j,
-            values,
-            m + first,
-            weights != "positive" and not weights.startswith("multi"),
-        )
+        is_simple = weights != "positive" and not weights.startswith("multi")
+        i, j, values = undirected(request, i, j, values, is_simple)
     repeats = {"unweighted": "last", "multiweighted": None}.get(weights, "sum")
     return Found(sparse_tensor(request, (m, n), i, j, values, first_id=first, repeats=repeats))
 
@@ -128,15 +120,3 @@ def _extent(rows: Array, columns: Array, first: int) -> tuple[int, int]:
             "pass format='long' to take the ids as labels."
         )
     return m, n
-
-
-def _symmetric(
-    request: Request, i: Array, j: Array, values: Array | None, span: int, simple: bool = True
-) -> tuple[Array, Array, Array | None]:
-    """An undirected graph's entries. A simple graph's file may list both directions already."""
-    request.notes.append("the graph is undirected, so the matrix is symmetric")
-    if simple and np.count_nonzero(i < j) == np.count_nonzero(i > j):
-        rows, columns = i.astype(np.int64), j.astype(np.int64)
-        if np.array_equal(np.sort(rows * span + columns), np.sort(columns * span + rows)):
-            return i, j, values
-    return mirrored(i, j, values)

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import numpy as np
 
 from .. import headings
-from ..entries import Array, sparse_tensor
+from ..entries import Array, sparse_tensor, undirected
 from ..request import Found, Refusal, Request
-from ..tables.numbers import number
+from ..tables.numbers import is_number, number
 from .columns import Column, Kind, read_columns
 from .sketch import Sketch, required_sketch
 
@@ -18,14 +19,11 @@ def read_long(request: Request, text: bytes) -> Found:
     sketch = required_sketch(request, text)
     _refuse_possible_header(request, sketch)
     rows, columns, values = read_roles(request, sketch, "key")
-    one, other = (sketch.name(at) for at in sketch.roles[:2])
-    square = headings.are_ends(one, other) or headings.shared_stem(one, other) is not None
-    square = square and not one.startswith("Var")  # R's names for the two sides of any table
-    if values is None and not square:
-        square = not sketch.names or not set(rows.names or ()).isdisjoint(columns.names or ())
-    if square:
+    if _is_square(sketch, rows, columns):
         (i, j), labels = numbered(rows, columns)
         row_labels, column_labels = labels, list(labels)
+        if sketch.is_undirected:
+            i, j, values = undirected(request, i, j, values)
     else:
         ((i,), row_labels), ((j,), column_labels) = numbered(rows), numbered(columns)
     shape = len(row_labels), len(column_labels)
@@ -37,17 +35,12 @@ def read_roles(request: Request, sketch: Sketch, kind: Kind) -> tuple[Column, Co
     """The rows, the columns and the values, if it has any."""
     row, column, value, _ = sketch.roles
     listing = sketch.listing
-    if not (sketch.holds_text(row) or sketch.holds_text(column)):
-        comment = "%" if sketch.remarks.lstrip().startswith("%") else "#"
-        # Blanks and tabs are often mixed; only an empty cell needs the tab.
-        is_full = listing.delimiter == "\t" and all(map(all, sketch.rows)) and not sketch.names
-        blanks = (
-            is_full and kind == "whole" and not any(map(sketch.holds_text, range(listing.width)))
-        )
-        listing = listing._replace(
-            comment=comment if sketch.remarks or kind == "whole" else None,
-            delimiter=" " if blanks else listing.delimiter,
-        )
+    if kind == "whole" or (sketch.remarks and not any(map(sketch.holds_text, (row, column)))):
+        listing = listing._replace(comment="%" if sketch.remarks.startswith("%") else "#")
+    # Programs mix tabs with blanks; only text and empty cells need the difference.
+    is_numeric = all(map(is_number, itertools.chain(*sketch.rows[:20])))
+    if listing.delimiter == "\t" and is_numeric and kind == "whole" and not sketch.names:
+        listing = listing._replace(delimiter=" ")
     kinds: dict[int, Kind] = {row: kind, column: kind}
     if value is not None:
         kinds[value] = "real"
@@ -85,6 +78,18 @@ def numbered(*columns: Column) -> tuple[list[Array], list[str]]:
     position = {label: at for at, label in enumerate(labels)}
     tables = (np.array([position[name] for name in own.names or ()], np.int64) for own in columns)
     return [table[own.numbers] for table, own in zip(tables, columns, strict=True)], labels
+
+
+def _is_square(sketch: Sketch, rows: Column, columns: Column) -> bool:
+    """Whether the rows and the columns are the same things, as the nodes of a graph are."""
+    one, other = (sketch.name(at) for at in sketch.roles[:2])
+    # Var1 and Var2 are R's names for the two sides of any table.
+    is_pair = headings.shared_stem(one, other) not in (None, "Var")
+    if is_pair or sketch.is_undirected or headings.are_ends(one, other):
+        return True
+    if sketch.roles.value is not None:
+        return False
+    return not sketch.names or not set(rows.names or ()).isdisjoint(columns.names or ())
 
 
 def _value(label: str) -> float:

@@ -28,7 +28,8 @@ def read_svmlight(request: Request, text: bytes) -> Found:
         raise Refusal(f"it has a huge index, but no side may exceed {LONGEST_SIDE:,}.") from None
     except ValueError as cause:
         raise Refusal(
-            f"each line must be a target and then index:value pairs in rising order ({str(cause)[:200]})."
+            "each line must be a target and then index:value pairs in rising order "
+            f"({str(cause)[:200]})."
         ) from None
     first = request.first_id
     if first is None:
@@ -73,7 +74,8 @@ def read_cluto(request: Request, text: bytes) -> Found:
 
 def _rows(text: bytes, start: int, m: int, width: int | None) -> tuple[Array, Array]:
     """How many numbers each line has, and them all. A blank line is a sparse row of zeros."""
-    lengths, parts = [], [np.zeros(0)]
+    lengths: list[int] = []
+    parts = [np.zeros(0)]
     for number, line in enumerate(lines_from(text, start), text.count(b"\n", 0, start) + 1):
         cells = line.split()
         if len(cells) not in (0, width) if width else len(cells) % 2:

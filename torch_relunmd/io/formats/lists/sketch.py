@@ -20,6 +20,7 @@ from .columns import Listing
 
 _FIRST_LINES, _SAMPLED_BYTES, _WIDEST = 60, 1 << 16, 40
 _ATTRIBUTES = re.compile(rb"[ \t,]\{(?:'[^\n]*)?\}$", re.MULTILINE)
+_UNDIRECTED = re.compile(r"^[#%]\s*(?:undirected|sym)\b", re.IGNORECASE | re.MULTILINE)
 _WEIGHT = re.compile(rb"'weight': (?:np\.\w+\()?([^,})]+)")
 
 
@@ -50,13 +51,17 @@ class Sketch:
     def holds_text(self, column: int) -> bool:
         return is_textual(self.cells(column)[:_FIRST_LINES])
 
+    @property
+    def is_undirected(self) -> bool:
+        return _UNDIRECTED.search(self.remarks) is not None
+
     @cached_property
     def roles(self) -> Roles:
         if self.chosen is not None:
-            row, column, *value = map(self._position, self.chosen)
-            if len({row, column, *value}) < len(self.chosen):
+            row, column, *third = map(self._position, self.chosen)
+            if len({row, column, *third}) < len(self.chosen):
                 raise Refusal("columns names one column twice.")
-            return Roles(row, column, value[0] if value else None, [])
+            return Roles(row, column, third[0] if third else None, [])
         used = [at for at in range(self.listing.width) if any(self.cells(at))]
         if self.names and len(used) > 2 and headings.is_unnamed(self.names[used[0]]):
             used = used[1:]
@@ -150,7 +155,7 @@ def _plainly_delimited(text: bytes, start: int) -> tuple[bytes, str | None]:
 
 
 def _split(lines: list[str], delimiter: str) -> list[Line]:
-    """Each line by itself, so that a lone quote swallows no other."""
+    """Without quoting if a quote is unpaired, since that would swallow the next lines."""
     try:
         every = list(split(lines, delimiter, quotes=all(own.count('"') % 2 == 0 for own in lines)))
     except csv.Error:
@@ -195,7 +200,7 @@ def _is_title(line: Line, following: list[Line], width: int) -> bool:
 def _is_header(cells: list[str], rows: list[list[str]]) -> bool:
     if any(map(is_number, cells)):
         return False
-    numeric = [at for at in range(len(rows[0])) if all(is_number(row[at]) for row in rows[:1])]
+    numeric = [at for at in range(len(rows[0])) if is_number(rows[0][at])]
     shift = len(rows[0]) - len(cells)
     if numeric:
         return any(at >= shift and is_text(cells[at - shift]) for at in numeric)
@@ -207,7 +212,7 @@ def _name_keys(names: list[str]) -> bool:
     return (
         headings.are_ends(one, other)
         or headings.are_positions(one, other)
-        or all(headings.is_heading(name) or headings.is_key(name) for name in (one, other))
+        or all(headings.is_heading(name) for name in (one, other))
         or headings.is_key(headings.shared_stem(one, other) or "")
     )
 

@@ -37,8 +37,8 @@ def split(
             raw = line.replace("\t", " ").strip() if delimiter == " " else line.strip(" \n")
             yield raw + "\n"
 
-    quoting = csv.QUOTE_MINIMAL if quotes else csv.QUOTE_NONE
-    reader = csv.reader(remembered(), delimiter=delimiter, skipinitialspace=True, quoting=quoting)
+    quote = '"' if quotes else None
+    reader = csv.reader(remembered(), delimiter=delimiter, skipinitialspace=True, quotechar=quote)
     for row in reader:
         marks = raw.startswith('"'), raw.rstrip(delimiter).endswith('"')
         yield Line(first + reader.line_num - 1, [cell.strip() for cell in row], *marks)

@@ -13,6 +13,7 @@ from .patterns import (
     are_ids,
     column_of,
     counts_up,
+    is_textual,
     look_like_ids,
     may_be_numbering,
     steps,
@@ -41,15 +42,17 @@ def find_header(
         and all(map(is_text, lines[start + 1].cells[1:]))
     ):
         start += 2  # a title that has a number, and by chance the table's width; then a header
-    # Rows that are short or wholly missing look like titles, but have no words beside their label.
+    # Rows that are short or wholly missing look like titles, but have no words among the values.
+    stop = width
+    while stop > texts.stop + 1 and is_textual(column_of(lines[start:], stop - 1)):
+        stop -= 1
     top = start
-    while top and texts and not any(map(is_text, lines[top - 1].cells[texts.stop :])):
+    while top and texts and not any(map(is_text, lines[top - 1].cells[texts.stop : stop])):
         top -= 1
-    header = _header_among(request, lines[:top], lines[start:], texts)
-    if header is not None and request.header is False:
-        return None, lines[top - 1 :]
-    if header is not None:
-        return header, lines[top:]
+    if header := _header_among(request, lines[:top], lines[start:], texts):
+        if request.header is False:
+            return None, lines[top - 1 :]
+        return _above_units(request, lines[:top], slice(texts.stop, stop)) or header, lines[top:]
     if width == 2 and start and texts and request.header is not False:
         only = lines[start - 1]  # R's header of one column
         if len(only.cells) == 1 and (only.starts_quoted or " " not in only.cells[0]):
@@ -58,6 +61,22 @@ def find_header(
     if len(rows) > 1 and (request.header or (request.header is None and _is_header(rows, texts))):
         return Header(rows[0], int(len(rows[0].cells) == _reach(rows[1:]) - 1)), rows[1:]
     return None, rows
+
+
+def _above_units(request: Request, above: list[Line], values: slice) -> Header | None:
+    """The line before the last, if that has the names and the last repeats itself, as units do."""
+    if len(above) < 2 or len(above[-2].cells) != len(above[-1].cells):
+        return None
+    names, units = (line.cells[values] for line in above[-2:])
+    if not all(names) or len(set(names)) < len(names) or len(set(units)) == len(units):
+        return None
+    if request.header is None and above[-1].cells[0]:
+        raise Refusal(
+            f"line {above[-1].number} may give units, or be a row without numbers; set header to "
+            "true to skip it, or put numbers or NA in its cells."
+        )
+    request.notes.append(f"line {above[-1].number} was skipped as one of units")
+    return Header(above[-2], 0)
 
 
 def _is_title(cells: list[str], width: int) -> bool:
@@ -84,17 +103,12 @@ def _header_among(
         return None
     line, reach = above[-1], _reach(rows)
     filled = sum(map(bool, line.cells))
-    if (
-        len(line.cells) == reach - 1 == filled
-        or line.cells[reach - 1 :] == [""]
-        and filled == reach - 1
-        and len(rows[0].cells) > reach
-    ):
+    # Where every line ends with a delimiter, so does a header without its corner.
+    if filled == reach - 1 and all(line.cells[:filled]) and len(line.cells) < len(rows[0].cells):
         return Header(line, 1) if _lacks_corner(request, line, rows, texts) else None
-    if len(line.cells) < reach or filled <= min(1, reach - 1) and line.cells[0]:
+    is_title = filled == 1 and reach - texts.start > 1 and line.cell(0) + line.cell(texts.start)
+    if len(line.cells) < reach or is_title:
         return None
-    if filled == 1 and reach - texts.start > 1 and line.cell(texts.start):
-        return None  # a title that is set in as far as the table
     return Header(line, 0)
 
 
@@ -160,7 +174,8 @@ def _has_scale(rows: list[Line], corner: str, labels: list[str], values: range) 
     stands_out = bool(rises) and 2 * sum(bool(steps(row)) for row in below) <= len(below)
     if is_stem and len(set(names)) == len(names):
         return True
-    if len(below) > 1 and rises and (known + (unlike and stands_out) + (len(names) > 2)) > 1:
+    signs = known, unlike and stands_out, len(names) > 2
+    if len(below) > 1 and rises and sum(signs) > 1:
         return True
     if (
         (known and len(set(names)) == len(names) > 1)

@@ -54,17 +54,10 @@ def _numbers_name_rows(lines: list[Line], header: Header | None, columns: range)
     first, second = (column_of(lines, column) for column in columns[:2])
     name = header.name(columns[0]) if header else None
     distinct, whole = len(set(first)), all(map(is_whole, first))
-    if (
-        (name is not None and headings.is_unnamed(name))
-        or text_columns(lines, columns[1:])
-        and whole
-    ):
+    is_quoted = all(own.starts_quoted and not own.ends_quoted for own in lines[:SAMPLE])
+    if name is not None and (headings.is_unnamed(name) or (whole and is_quoted)):
         return True
-    if (
-        whole
-        and header
-        and all(own.starts_quoted and not own.ends_quoted for own in lines[:SAMPLE])
-    ):
+    if text_columns(lines, columns[1:]) and look_like_ids(lines, columns[0]):
         return True
     doubt = None
     if name is not None and headings.is_id(name):

@@ -15,8 +15,8 @@ from ..request import Refusal, Request
 from .cells import Line
 from .header import Header, find_header
 from .labels import label_count, row_labels
-from .patterns import SAMPLE, are_ids, column_of, text_columns
 from .numbers import is_number, is_text
+from .patterns import SAMPLE, are_ids, column_of, text_columns
 
 
 class Body(NamedTuple):

@@ -13,8 +13,8 @@ _WORDS = {"true": 1.0, "false": 0.0} | {
     for sign in ("", "+", "-")
     for word in ("nan", "inf", "infinity")
 }
-_ABSENT = {"", "na", "n/a", "#n/a", "<na>", "n.a.", "n.d.", "null", "none", "missing", "?", "."}
-_ABSENT |= {"-", "--", "\u2013", "\u2014", "\\n"}
+_ABSENT = {"", "na", "n/a", "#n/a", "<na>", "n.a.", "n.d.", "n/d", "null", "none", "missing"}
+_ABSENT |= {"?", ".", "-", "--", "\u2013", "\u2014", "\\n"}  # the last is MySQL's \N
 
 
 def _pattern(mark: str, other: str) -> re.Pattern[str]:

@@ -1,4 +1,4 @@
-"""A last row or column that sums up the others. Its name alone proves nothing: "total" is a word."""
+"""A last row or column that sums up the others. Its name alone proves nothing."""
 
 from __future__ import annotations
 
