@@ -26,7 +26,12 @@ _MOST_SIDE = 1024
 
 
 def history(fits: Fit | Mapping[str, Fit], *, ax: Axes | None = None) -> Figure:
-    """Error against time, on log scales, for one fit or several by name."""
+    """Error against time, on log scales, for one fit or several by name.
+
+    Args:
+        fits: What ``decompose`` returned, or a dict of such results.
+        ax: The axes to draw on; by default, those of a new figure.
+    """
     axes: Any = ax or _subplots(1, (5.5, 4))[0]
     for name, fit in fits.items() if isinstance(fits, Mapping) else [("fit", fits)]:
         _, seconds, errors = zip(*fit.history, strict=True)

@@ -113,14 +113,16 @@ class NMD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # 
             progress=False,
         )
         factors = uninterrupted(fit).model.state_dict()
-        self.components_ = _ordered_components(factors["W"], factors["H"]).astype(X.dtype)
+        # The fitted codes are kept as starts, which lead transform past local minima.
+        ordered = _ordered(factors["W"], factors["H"])
+        self._codes, self.components_ = (own.astype(X.dtype) for own in ordered)
         self.offset_ = float(factors["offset"])
         self.n_components_, self.n_iter_ = len(self.components_), fit.n_iter
         self.reconstruction_err_ = fit.error * target.scaled_norm * target.scale
         return self
 
     def transform(self, X: Any) -> NDArray[Any]:
-        """The (n_samples, n_components) codes that best give the known entries of each row."""
+        """The (n_samples, n_components) codes that best give the known entries of X's rows."""
         check_is_fitted(self)
         X = self._checked(X, reset=False)
         if _is_unknown(X):
@@ -145,7 +147,7 @@ class NMD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # 
 
         The error of plain reconstruction would fall with every further component. This one rises
         again, so that a grid search can choose ``n_components`` and ``l2``. The same X always has
-        the same entries hidden.
+        the same entries hidden, and ``y`` is ignored.
         """
         check_is_fitted(self)
         X = self._checked(X, reset=False)
@@ -189,9 +191,7 @@ class NMD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # 
         return kind.from_factors(codes, torch.tensor(self.components_), offset=self.offset_)
 
     def _encode(self, rows: Target) -> Tensor:
-        model = self._model(
-            torch.zeros(1, self.n_components_, dtype=rows.dtype, device=rows.device)
-        )
+        model = self._model(torch.tensor(self._codes, dtype=rows.dtype, device=rows.device))
         return model.encode(rows, l2=self.l2, max_iter=self.max_iter, max_time=self.max_time)
 
 
@@ -200,10 +200,9 @@ def _is_unknown(X: Any) -> bool:
     return bool(values.size == X.shape[0] * X.shape[1] and np.isnan(values).all())
 
 
-def _ordered_components(W: Tensor, H: Tensor) -> NDArray[Any]:
-    """√S·Vᵀ, for WH = U·S·Vᵀ. Any mixing of the factors fits alike, but this has the least l2."""
-    left = np.linalg.qr(W.cpu().double().numpy(), mode="r")
-    _, sizes, directions = np.linalg.svd(left @ H.cpu().double().numpy(), full_matrices=False)
-    largest = np.take_along_axis(directions, abs(directions).argmax(1)[:, None], 1)
-    components: NDArray[Any] = np.sign(largest) * np.sqrt(sizes)[:, None] * directions
-    return components
+def _ordered(W: Tensor, H: Tensor) -> tuple[NDArray[Any], NDArray[Any]]:
+    """U√S and √S·Vᵀ, for WH = USVᵀ. Any mixing of the factors fits alike; this has the least l2."""
+    basis, triangle = np.linalg.qr(W.cpu().double().numpy())
+    U, sizes, Vt = np.linalg.svd(triangle @ H.cpu().double().numpy(), full_matrices=False)
+    scales = np.sign(Vt[range(len(Vt)), abs(Vt).argmax(1)]) * np.sqrt(sizes)
+    return basis @ U * scales, scales[:, None] * Vt

@@ -16,7 +16,7 @@ import torch
 from torch import nn
 
 import torch_relunmd as nmd
-from torch_relunmd.io.formats.matlab_layout import check_layout
+from torch_relunmd.io.formats.binary.matlab_layout import check_layout
 from torch_relunmd.io.formats.request import Request
 
 X = dense.planted(12, 9)[0].float()

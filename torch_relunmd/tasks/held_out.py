@@ -52,7 +52,7 @@ def hold_out(
         return population[order[:count].to(device)]
 
     filled = target.nonzeros.flat_index()
-    listed = filled[:0] if mask is None else mask.listed.flat_index()
+    listed = filled[:0] if mask is None else mask.entries.flat_index()
     lists_known = mask is not None and mask.lists_known
     candidates = eligible(filled).nonzero()[:, 0]
     chosen = sample(candidates, math.ceil(share * len(candidates)))

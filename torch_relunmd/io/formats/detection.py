@@ -13,7 +13,8 @@ from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
-from . import arrays, hdf5, headings, images, matlab, single_cell, tensors
+from . import headings
+from .binary import arrays, hdf5, images, matlab, single_cell, tensors
 from .lists import edges, evidence, labelled, market, octave, rowwise
 from .lists.sketch import Sketch, sketch_of
 from .request import Found, Refusal, Request

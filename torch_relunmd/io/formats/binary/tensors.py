@@ -12,7 +12,7 @@ import safetensors
 import torch
 from torch import Tensor
 
-from .request import Found, Refusal, Request
+from ..request import Found, Refusal, Request
 
 
 def read_torch(request: Request) -> Found:

@@ -6,8 +6,8 @@ import warnings
 
 import numpy as np
 
-from ...extras import optional_module
-from .request import Found, Refusal, Request
+from ....extras import optional_module
+from ..request import Found, Refusal, Request
 
 
 def read_image(request: Request) -> Found:

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from ..lists.market import read_market
+from ..request import Found, Refusal, Request
+from ..text import file_beside, labels_in, plain_name, read_text
 from . import hdf5
-from .lists.market import read_market
-from .request import Found, Refusal, Request
-from .text import file_beside, labels_in, plain_name, read_text
 
 _MATRIX = "matrix.mtx"
 _PARTS = "data", "indices", "indptr"

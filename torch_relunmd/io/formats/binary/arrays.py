@@ -8,7 +8,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from .request import Found, Refusal, Request
+from ..request import Found, Refusal, Request
 
 
 def read_npy(request: Request) -> Found:

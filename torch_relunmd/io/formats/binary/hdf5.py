@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from ...extras import optional_module
-from .request import Refusal, Request
+from ....extras import optional_module
+from ..request import Refusal, Request
 
 
 def opened(request: Request) -> Any:

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from ..request import Found, Request
 from . import hdf5
 from .matlab_layout import check_layout
-from .request import Found, Request
 
 _NUMERIC = {"double", "single", "logical"} | {
     f"{u}int{b}" for u in ("", "u") for b in (8, 16, 32, 64)

@@ -12,7 +12,7 @@ import struct
 import zlib
 from collections.abc import Sequence
 
-from .request import Request
+from ..request import Request
 
 _HEADER_BYTES = 128
 _MATRIX, _COMPRESSED = 14, 15
