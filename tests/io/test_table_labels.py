@@ -114,6 +114,7 @@ def test_a_first_row_with_gaps_is_not_lost(labelled, text, first):
         ("t,x,y\na,1,5\nb,3,9\nc,3,9\nMean,2.33,7.67", "totals", (3, 2), (4, 2)),
         ("t,x,y,All\na,1,5,6\nb,3,9,12\nAll,4,14,18", "totals", (2, 2), (3, 3)),
         ("t,x,y\na,1,5\nb,3,9\nGrand total,6,20", "totals", (2, 2), (3, 2)),
+        ("Zeit,0,30,60\nwt,0.1,0.5,2\nmut,0.1,0.2,0.3", "header", (2, 3), (3, 3)),
         ("Gen,0,6,24\nA,1.5,0,2\nB,0,3,0.5", "header", (2, 3), (3, 3)),
         ("x,y\n1,5\n,\n3,9", "empty_rows", (3, 2), (2, 2)),
         ("time,9,1,5\nlove,1,0,2\nwar,0,3,1", "header", (2, 3), (3, 3)),
@@ -142,6 +143,8 @@ def test_narrow_tables_of_counts_stay_tables(labelled, header):
     ("text", "rows"),
     [
         ("gene_id,symbol,count\nE1,a,4\nE2,b,0\nE3,c,4", [[4], [0], [4]]),
+        ("gene_id,gene_name,count\nE1,a,4\nE2,b,0", [[4], [0]]),
+        ("price,rooms,baths\n250000,3,1\n410000,5,2", [[250000, 3, 1], [410000, 5, 2]]),
         ("city,country,people\nOslo,NO,4\nBodo,NO,1\nRome,IT,9", [[4], [1], [9]]),
         ("kind,length,width\ncat,3,1\ncat,3,2\ndog,3,1\ndog,3,1", [[3, 1], [3, 2], [3, 1], [3, 1]]),
         ("from,to,the,and\n0,1,5,2\n0,1,3,0", [[0, 1, 5, 2], [0, 1, 3, 0]]),

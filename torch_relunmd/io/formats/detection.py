@@ -222,11 +222,11 @@ def _list_format(sketch: Sketch) -> str:
         ways = "format='long' if its rows and columns are labels"
         if has_ids:
             ways += ", format='edges' for a graph, or format='triplets' for positions"
+        parts = "a row and a column" if value is None else "a row, a column and a value"
         picked = " (columns= says which to use)" if spare else ""
         raise Refusal(
-            f"it may be a table of {sketch.listing.width} columns, or a list with a row, a column"
-            f"{'' if value is None else ' and a value'} on each line{picked}. For the table, pass "
-            f"format='table'; for the list, {ways}."
+            f"it may be a table of {sketch.listing.width} columns, or a list with {parts} on "
+            f"each line{picked}. For the table, pass format='table'; for the list, {ways}."
         )
     if verdict == "table":
         return "table"

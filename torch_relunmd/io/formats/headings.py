@@ -9,19 +9,19 @@ def _vocabulary(words: str) -> frozenset[str]:
     return frozenset(words.split())
 
 
-_IDS = _vocabulary("id ids uid uuid")
+_IDS = _vocabulary("id ids uid iid uuid pmid")
 _INDICES = _vocabulary("idx index key")
 _THINGS = _vocabulary("""
     account accession actor article asin author barcode book business cell client context customer
     doc document drug entrez feature film fips game gene isbn item locus member movie node otu asv
     page paper participant patient peak person player probe product protein reader respondent
     sample shop site sku song species station store student subject tag tax taxon term token track
-    transcript user vertex word artist zip zipcode postcode
+    transcript user vertex word artist zip zipcode postcode ensembl probeset
 """)
 _AXES = _vocabulary("""
     age category city class compound concentration condition country date day dose frequency group
     hour hours label measure metabolite minute month name region series state symbol time timepoint
-    variable wavelength week year
+    variable wavelength week year plot strain treatment well
 """)
 _COUNTERS = _vocabulary("# no nr num number")
 _VALUES = _vocabulary("""
@@ -98,6 +98,12 @@ def are_ends(one: str, other: str) -> bool:
         return True
     stem = shared_stem(one, other)
     return stem is not None and (is_id(stem) or stem.lower() in ("node", "vertex"))
+
+
+def are_of_one_thing(one: str, other: str) -> bool:
+    """Such as "gene_id" and "gene_name", or "id" and "gene"."""
+    first, second = _words(one)[0], _words(other)[0]
+    return first == second or "id" in (first, second)
 
 
 def are_positions(one: str, other: str) -> bool:

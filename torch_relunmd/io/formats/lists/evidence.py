@@ -76,8 +76,8 @@ def _under_names(sketch: Sketch, keys: _Keys) -> Verdict:
         certain = keys.textual[1] or are_both_ids
         if fitting and (any(keys.repeat) if certain else keys.repeat[0]):
             return "list" if certain or counted or keys.unique else "either"
-        if counted and are_both_ids and not spare:
-            return "list"
+        if counted and not spare and not headings.are_of_one_thing(one, other):
+            return "list" if certain or keys.repeat[1] else "either"
         if keys.repeat[0] and not spare and (certain or keys.unique):
             return "list" if keys.unique and (certain or keys.grouped) else "either"
     if not all(map(sketch.holds_text, spare)):
@@ -91,7 +91,9 @@ def _under_names(sketch: Sketch, keys: _Keys) -> Verdict:
         if keys.repeat[0]:
             return "list" if keys.unique and keys.repeat[1] else "either"
         # The sample of a long list may end within its first column.
-        return "list" if counted and keys.count >= _MANY and keys.grouped else "table"
+        if counted and keys.count >= _MANY and keys.grouped:
+            return "list"
+        return "either" if counted and keys.repeat[1] else "table"
     if value is None or not (keys.unique and keys.repeat[0]):
         return "table"
     if counted and keys.textual[0] and (headings.is_heading(other) or all(keys.recur)):
@@ -99,7 +101,9 @@ def _under_names(sketch: Sketch, keys: _Keys) -> Verdict:
     if counted and (keys.grouped or all(keys.recur)):
         return "either"
     regular = keys.textual[0] or (keys.grouped and not keys.list_zeros)
-    return "either" if regular and all(keys.recur) and keys.count > _FEW + 1 else "table"
+    return (
+        "either" if regular and all(keys.recur) and keys.count > _FEW + keys.textual[0] else "table"
+    )
 
 
 def _without_names(sketch: Sketch, keys: _Keys) -> Verdict:
@@ -114,7 +118,11 @@ def _without_names(sketch: Sketch, keys: _Keys) -> Verdict:
     is_long = keys.count >= _MANY and keys.unique and not steps(sketch.cells(sketch.roles.row))
     if is_long and not any(keys.textual):
         return "either"
-    if keys.count < _FEW or not any(keys.repeat):
+    if keys.count < _FEW:
+        return "table"
+    if not any(keys.textual) and _is_small_list(sketch, keys):
+        return "either"
+    if not any(keys.repeat):
         return "table"
     if any(keys.textual):
         listed = value is not None and keys.unique and keys.repeat[0]
@@ -128,6 +136,15 @@ def _without_names(sketch: Sketch, keys: _Keys) -> Verdict:
     telling = blanks or keys.count >= _SEVERAL or not are_ids(keys.values)
     scattered = all(keys.recur) and telling and not keys.list_zeros
     return "either" if keys.grouped or scattered else "table"
+
+
+def _is_small_list(sketch: Sketch, keys: _Keys) -> bool:
+    """Whether few ids, which need not recur, are in another style than a table's numbers."""
+    ids = (number(cell, ".") or 0 for at in sketch.roles[:2] for cell in set(sketch.cells(at)))
+    if not keys.unique or keys.list_zeros or max(ids) > 3 * keys.count:
+        return False
+    is_styled = not are_ids(keys.values) if keys.values else keys.overlap
+    return is_styled and sketch.listing.delimiter in " \t"
 
 
 def _are_times(cells: list[str]) -> bool:

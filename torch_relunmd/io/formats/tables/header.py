@@ -179,21 +179,21 @@ def _has_scale(rows: list[Line], corner: str, labels: list[str], values: range) 
         return True
     if (
         (known and len(set(names)) == len(names) > 1)
-        or (stands_out and _is_scale(names, below))
+        or (rises and _is_scale(names, below, stands_out))
         or may_be_numbering(names, below[0], 2)
     ):
         _ask(rows[0], names)
     return False
 
 
-def _is_scale(ordered: list[str], below: list[list[str]]) -> bool:
+def _is_scale(ordered: list[str], below: list[list[str]], stands_out: bool) -> bool:
     """Whether numbers that are in order are too many, or too round, to be so by chance."""
     rises = steps(ordered)
-    if len(ordered) >= SUSPICIOUS_RUN - (rises[0] > 0):
+    if stands_out and len(ordered) >= SUSPICIOUS_RUN - (rises[0] > 0):
         return True
     is_even = max(rises) - min(rises) <= 1e-9 * abs(rises[0]) and abs(rises[0]) > 2
     is_rounder = all(map(is_whole, ordered)) and not any(all(map(is_whole, own)) for own in below)
-    return len(ordered) > 2 and rises[0] > 0 and (is_even or is_rounder)
+    return len(ordered) > 2 and rises[0] > 0 and ((is_even and stands_out) or is_rounder)
 
 
 def _ask(line: Line, names: list[str]) -> None:

@@ -34,7 +34,7 @@ def _is_summary(request: Request, side: str, name: str, matrix: Array, shown: li
     if request.totals:
         request.notes.append(f"the last {side}, {name!r}, was left out as a summary")
         return True
-    if len(matrix) > 2 and _sums_up(matrix, shown):
+    if len(matrix) > 2 and _sums_up(matrix, shown, is_title=not name.islower()):
         raise Refusal(
             f"its last {side}, {name!r}, may be a summary of the others or data; set totals to "
             "true to leave it out, or to false to keep it."
@@ -42,7 +42,7 @@ def _is_summary(request: Request, side: str, name: str, matrix: Array, shown: li
     return False
 
 
-def _sums_up(matrix: Array, shown: list[str]) -> bool:
+def _sums_up(matrix: Array, shown: list[str], is_title: bool) -> bool:
     """Whether the last row is mostly the sum or the mean of the rest, to the digits shown."""
     last, rest = matrix[-1], matrix[:-1]
     digits = np.array([len(own[1]) if (own := _DECIMALS.search(cell)) else 0 for cell in shown])
@@ -58,5 +58,5 @@ def _sums_up(matrix: Array, shown: list[str]) -> bool:
         outgrows = (last > rest).all(0)  # as a sum does that has gone stale
     return bool(telling.any()) and (
         max(is_sum[telling].mean(), is_mean[telling].mean()) >= _MATCHING_SHARE
-        or bool(telling.sum() > 1 and outgrows[telling].all())
+        or bool(is_title and telling.sum() > 1 and outgrows[telling].all())
     )
