@@ -1,7 +1,8 @@
 """The scikit-learn transformer beside NMF and TruncatedSVD at equal rank, and choose_rank."""
 
+import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -20,6 +21,13 @@ import torch_relunmd as nmd
 from torch_relunmd.sklearn import NMD
 
 GROUPS = 10
+
+
+def cpu_timed(action: Callable[[], Any]) -> tuple[float, Any]:
+    """The seconds of all threads together, since the methods use different numbers of them."""
+    started = time.process_time()
+    result = action()
+    return time.process_time() - started, result
 
 
 def labelled_matrices(bench: Bench) -> Iterator[tuple[str, Any, Any]]:
@@ -71,7 +79,7 @@ def transformers(bench: Bench) -> None:
         parts = train_test_split(X.astype(np.float32), y, test_size=0.2, stratify=y, random_state=0)
         train, test, train_classes, test_classes = parts
         rank, steps = (8, 30) if bench.quick else (20, 100)
-        searching, l2 = bench.timed(partial(searched_l2, train, rank, steps))
+        searching, l2 = cpu_timed(partial(searched_l2, train, rank, steps))
         methods = {
             "TruncatedSVD": TruncatedSVD(rank, random_state=0),
             "NMF": NMF(rank, init="nndsvda", max_iter=1000, random_state=0),
@@ -80,7 +88,7 @@ def transformers(bench: Bench) -> None:
         }
         for method, model in methods.items():
             with warnings.catch_warnings(action="ignore"):  # of fits that end at their cap
-                seconds, codes = bench.timed(partial(model.fit_transform, train))
+                seconds, codes = cpu_timed(partial(model.fit_transform, train))
                 classifier = make_pipeline(StandardScaler(), LogisticRegression(max_iter=1000))
                 classifier.fit(codes, train_classes)
                 new_codes, error = model.transform(test), held_out_error(model, test)
@@ -88,8 +96,8 @@ def transformers(bench: Bench) -> None:
             rebuilt = float(np.linalg.norm(misses) / np.linalg.norm(test.data))
             accuracy = 100 * float(classifier.score(new_codes, test_classes))
             rows.append((name, rank, method, seconds, rebuilt, error, accuracy))
-        print(f"The search for l2 on {name} took {searching:.3g} s.")
-    header = "data", "rank", "method", "seconds", "error, seen", "error, held out", "accuracy %"
+        print(f"The search for l2 on {name} took {searching:.3g} CPU seconds.")
+    header = "data", "rank", "method", "CPU seconds", "error, seen", "error, held out", "accuracy %"
     show("Fitted to four fifths of the rows, and measured on the others", header, rows)
 
 

@@ -77,7 +77,7 @@ def _under_names(sketch: Sketch, keys: _Keys) -> Verdict:
         if fitting and (any(keys.repeat) if certain else keys.repeat[0]):
             return "list" if certain or counted or keys.unique else "either"
         if counted and not spare and not headings.are_of_one_thing(one, other):
-            return "list" if certain or keys.repeat[1] else "either"
+            return "list" if certain else "either"
         if keys.repeat[0] and not spare and (certain or keys.unique):
             return "list" if keys.unique and (certain or keys.grouped) else "either"
     if not all(map(sketch.holds_text, spare)):
