@@ -7,6 +7,8 @@ import tracemalloc
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from time import process_time
+from timeit import timeit
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -89,12 +91,12 @@ def each_file(
 def speed(bench: Bench) -> None:
     def measure(path: Path, layout: Layout, count: int, total: float) -> tuple[Any, ...]:
         rivals = (partial(own, path, layout) for own in (by_pandas, by_pandas_and_scipy))
-        ours, parsed, assembled = bench.fastest(
-            partial(nmd.io.read_labelled, path), *rivals, repeats=2
-        )
+        readers = partial(nmd.io.read_labelled, path), *rivals
+        rounds = [[timeit(own, timer=process_time, number=1) for own in readers] for _ in range(2)]
+        ours, parsed, assembled = map(min, zip(*rounds, strict=True))
         return ours, ours / parsed, ours / assembled
 
-    header = "file", "entries", "seconds", "over read_csv", "over read_csv and SciPy"
+    header = "file", "entries", "CPU seconds", "over read_csv", "over read_csv and SciPy"
     show("Time to a sorted sparse matrix with its labels", header, each_file(bench, measure))
 
 
