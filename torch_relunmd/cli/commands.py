@@ -43,18 +43,15 @@ def fit(options: Namespace) -> bool:
     seconds, finished = time.perf_counter() - started, result.stop_reason != "interrupted"
     if options.output is not None:
         save(result.model, options.output, half=options.half, **labels)
-    facts = (
-        _facts(result.model)
-        | reading
-        | {
-            "nnz": target.nnz,
-            "error": result.error,
-            "n_iter": result.n_iter,
-            "stop_reason": result.stop_reason,
-            "seconds": seconds,
-            "output": options.output and str(options.output),
-        }
-    )
+    facts = _facts(result.model) | {
+        **reading,
+        "nnz": target.nnz,
+        "error": result.error,
+        "n_iter": result.n_iter,
+        "stop_reason": result.stop_reason,
+        "seconds": seconds,
+        "output": options.output and str(options.output),
+    }
     table = f"error {result.error:.4g} at rank {result.model.rank}"
     if finished and target.mask is None:  # the rivals take no mask
         comparison = compared(target, result, seconds, options.half)
