@@ -1,0 +1,1 @@
+"""Compute only those units of a ReLU that a thin product picks."""
