@@ -1,0 +1,111 @@
+/* The two linear layers around a gated ReLU, for a few tokens. Each reads only the weights of the
+ * units that matter. A token's result depends neither on the other tokens nor on the threads. */
+
+#include <stdlib.h>
+#include <string.h>
+#ifdef __x86_64__
+#include <immintrin.h>
+#endif
+
+#include "../job.h"
+#include "../threads.h"
+
+/* native/gating.py mirrors this struct and the formats. All arrays are contiguous. */
+typedef struct {
+    const float *input; /* (tokens, inputs) */
+    float *output;      /* (tokens, outputs) */
+    const void *weight; /* a row for each unit */
+    const void *bias;   /* or NULL */
+    int64_t tokens, inputs, outputs, format;
+    const void *down, *up, *offset; /* the predictor: (rank, inputs), (outputs, rank), (outputs) */
+    int64_t rank;
+    double closed; /* the output of a unit that is not picked */
+} Layer;
+
+enum { FLOAT32, BFLOAT16, FLOAT16, FORMATS };
+
+enum {
+    ROWS = 4,                /* of weights, read side by side */
+    BLOCK = 64,              /* units whose weights stay in the cache from one token to the next */
+    STRETCH = 1024,          /* inputs searched at once for those that are not zero */
+    WORK_PER_PART = 1 << 15, /* multiplications below which another thread does not pay */
+};
+
+typedef struct {
+    const Layer *layer;
+    int64_t parts;
+    double *wide_input, *thin; /* (tokens, inputs) and (tokens, rank) */
+} Call;
+
+typedef struct {
+    Task thin_product, picked_units, fired_units;
+} Tasks;
+
+static inline int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
+
+/* Where a part's share of `length` begins; shares are multiples of `unit`. */
+static inline int64_t boundary(const Call *call, int64_t length, int64_t part, int64_t unit) {
+    return least((length + unit - 1) / unit * part / call->parts * unit, length);
+}
+
+static inline float from_bits(uint32_t bits) {
+    float value;
+    memcpy(&value, &bits, sizeof value);
+    return value;
+}
+
+static inline float entry(const void *array, int64_t index, int format) {
+    if (format == FLOAT32) return ((const float *)array)[index];
+    const uint32_t bits = ((const uint16_t *)array)[index];
+    if (format == BFLOAT16) return from_bits(bits << 16);
+    const uint32_t shifted = (bits & 0x8000) << 16 | (bits & 0x7fff) << 13;
+    if ((bits & 0x7c00) == 0x7c00) return from_bits(shifted | 0x7f800000); /* infinity or NaN */
+    return from_bits(shifted) * 0x1p112f;
+}
+
+#define NAME(name) name##_portable
+#define TARGET
+#define LANES 4
+#include "products.h"
+
+#ifdef __x86_64__
+/* Memory sets the pace, so wider vectors would gain nothing. */
+#define NAME(name) name##_avx2
+#define TARGET __attribute__((target("avx2,fma,f16c")))
+#define LANES 8
+#include "products.h"
+#endif
+
+static const Tasks *tasks_for(const Machine *machine, const Layer *layer) {
+#ifdef __x86_64__
+    if (machine->instructions) return &tasks_avx2[layer->format];
+#endif
+    return &tasks_portable[layer->format];
+}
+
+static void run(const Machine *machine, Task task, Call *call, int64_t work) {
+    call->parts = least(least(machine->threads, MOST_PARTS), work / WORK_PER_PART + 1);
+    run_parts(machine, task, call, call->parts);
+}
+
+/* These return 1 if memory ran out, else 0. */
+
+int nmd_gated_linear(const Machine *machine, const Layer *layer) {
+    const int64_t count = layer->tokens * layer->inputs;
+    double *scratch = malloc(sizeof(double) * (size_t)(count + layer->tokens * layer->rank));
+    if (!scratch) return 1;
+    for (int64_t i = 0; i < count; i++) scratch[i] = layer->input[i];
+    Call call = {layer, 1, scratch, scratch + count};
+    const Tasks *tasks = tasks_for(machine, layer);
+    run(machine, tasks->thin_product, &call, count * layer->rank);
+    run(machine, tasks->picked_units, &call, count * layer->outputs / 4);
+    free(scratch);
+    return 0;
+}
+
+int nmd_sparse_input_linear(const Machine *machine, const Layer *layer) {
+    Call call = {layer, 1, NULL, NULL};
+    const int64_t work = layer->tokens * layer->inputs * layer->outputs / 16;
+    run(machine, tasks_for(machine, layer)->fired_units, &call, work);
+    return 0;
+}

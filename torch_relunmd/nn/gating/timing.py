@@ -1,0 +1,52 @@
+"""Time a block on single tokens, with and without its gate."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from ..batches import evaluating
+
+_TOKENS, _ROUNDS, _REPEATS = 8, 3, 4
+
+
+def speed_up(
+    net: nn.Module,
+    first: nn.Linear,
+    second: nn.Linear,
+    rows: Tensor,
+    switch: Callable[[bool], None],
+) -> float:
+    """Dense time over gated time; ``switch`` turns the gate on and off.
+
+    The two take turns, and each token counts with its best time, so that a busy moment is ignored.
+    """
+    call = _caller(net, first, second)
+    tokens = rows[:_TOKENS, None, None].to(first.weight)
+    best = {gated: [torch.inf] * len(tokens) for gated in (False, True)}
+    with torch.no_grad(), evaluating(net):
+        for _ in range(_ROUNDS):
+            for gated, times in best.items():
+                switch(gated)
+                for index, token in _REPEATS * list(enumerate(tokens)):
+                    times[index] = min(times[index], _seconds(call, token))
+    return sum(best[False]) / sum(best[True])
+
+
+def _caller(net: nn.Module, first: nn.Linear, second: nn.Linear) -> Callable[[Tensor], object]:
+    for own in net.modules():
+        # A gate costs this layer its fused path, so all of it is timed.
+        if type(own) is nn.TransformerEncoderLayer and own.linear1 is first:
+            return own
+    return lambda token: second(first(token).relu().to(second.weight))
+
+
+def _seconds(call: Callable[[Tensor], object], token: Tensor) -> float:
+    started = time.perf_counter()
+    call(token)
+    if not token.is_cpu:
+        torch.accelerator.synchronize(token.device)
+    return time.perf_counter() - started
