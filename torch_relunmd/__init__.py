@@ -9,13 +9,21 @@ if TYPE_CHECKING:
     from . import callbacks, io, metrics, nn, optim, plot, tasks
     from .decomposition import Fit, decompose
     from .io import load, save
-    from .models import PackedMatrix, PackedStack, ReLUNMD, SignedNMD, SymmetricReLUNMD
+    from .models import (
+        ActivationNMD,
+        PackedMatrix,
+        PackedStack,
+        ReLUNMD,
+        SignedNMD,
+        SymmetricReLUNMD,
+    )
     from .packing import pack
     from .target import Target
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "ActivationNMD",
     "Fit",
     "PackedMatrix",
     "PackedStack",
@@ -40,7 +48,14 @@ __all__ = [
 _PARTS = {
     "decomposition": ("Fit", "decompose"),
     "io": ("load", "save"),
-    "models": ("PackedMatrix", "PackedStack", "ReLUNMD", "SignedNMD", "SymmetricReLUNMD"),
+    "models": (
+        "ActivationNMD",
+        "PackedMatrix",
+        "PackedStack",
+        "ReLUNMD",
+        "SignedNMD",
+        "SymmetricReLUNMD",
+    ),
     "packing": ("pack",),
     "target": ("Target",),
 }

@@ -1,9 +1,18 @@
 """Factors, and the matrices that they stand for."""
 
+from .activations import ActivationNMD
 from .base import FactorModel
 from .general import ReLUNMD
 from .packed import PackedMatrix, PackedStack
 from .signed import SignedNMD
 from .symmetric import SymmetricReLUNMD
 
-__all__ = ["FactorModel", "PackedMatrix", "PackedStack", "ReLUNMD", "SignedNMD", "SymmetricReLUNMD"]
+__all__ = [
+    "ActivationNMD",
+    "FactorModel",
+    "PackedMatrix",
+    "PackedStack",
+    "ReLUNMD",
+    "SignedNMD",
+    "SymmetricReLUNMD",
+]

@@ -2,6 +2,7 @@
 
 from ..kernels import Factors, Residual
 from .aapb import AAPB
+from .activations import WhitenedAdam
 from .anmd import ANMD
 from .base import Free, Point, Solver
 from .bcd import BCD
@@ -29,4 +30,5 @@ __all__ = [
     "Solver",
     "ThreeBlock",
     "Tikhonov",
+    "WhitenedAdam",
 ]
