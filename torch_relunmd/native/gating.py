@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from ctypes import Structure, c_double, c_int64, c_void_p
+from math import prod
 
 import torch
 from torch import Tensor
@@ -32,10 +33,10 @@ def gated_linear(
     closed: float,
 ) -> Tensor | None:
     """The units whose score is above 0, with ``closed`` for the others; None if it cannot serve."""
-    (units, inputs), (down, up, offset) = weight.shape, predictor
+    (units, inputs), (down, up, offset), dtype = weight.shape, predictor, x.dtype
     rank = down.shape[0]
-    shapes = (rank, inputs), (units, rank), (units,)
-    if not weight.is_contiguous() or not all(map(_fits, predictor, shapes, (x, x, x))):
+    fits = _fits(down, (rank, inputs), dtype) and _fits(up, (units, rank), dtype)
+    if not (fits and _fits(offset, (units,), dtype) and weight.is_contiguous()):
         return None
     extra = down.data_ptr(), up.data_ptr(), offset.data_ptr(), rank, closed
     return _run(library, "nmd_gated_linear", x, weight, bias, *extra)
@@ -53,18 +54,18 @@ def sparse_input_linear(
 def _run(
     library: Library, name: str, x: Tensor, weight: Tensor, bias: Tensor | None, *extra: float
 ) -> Tensor | None:
-    (outputs, inputs), dtype = weight.shape, x.dtype
-    alike = dtype in _FORMATS and x.is_cpu and weight.is_cpu and weight.dtype == dtype
-    if not alike or x.shape[-1] != inputs or not (bias is None or _fits(bias, (outputs,), x)):
+    (outputs, inputs), (*batch, width), dtype = weight.shape, x.shape, x.dtype
+    alike = dtype in _FORMATS and x.is_cpu and weight.is_cpu and weight.dtype is dtype
+    if not alike or width != inputs or not (bias is None or _fits(bias, (outputs,), dtype)):
         return None
-    x = x.float().contiguous()
-    output = x.new_empty((*x.shape[:-1], outputs))
+    narrow = dtype is not torch.float32
+    x = (x.float() if narrow else x).contiguous()
+    output = x.new_empty((*batch, outputs))
     arrays = x.data_ptr(), output.data_ptr(), weight.data_ptr(), pointer(bias)
-    sizes = x.numel() // inputs, inputs, outputs, _FORMATS[dtype]
-    library.call(name, dtype, Layer(*arrays, *sizes, *extra))
-    return output if dtype == torch.float32 else output.to(dtype)
+    library.call(name, dtype, Layer(*arrays, prod(batch), inputs, outputs, _FORMATS[dtype], *extra))
+    return output.to(dtype) if narrow else output
 
 
-def _fits(tensor: Tensor, shape: tuple[int, ...], x: Tensor) -> bool:
-    alike = tensor.is_cpu and tensor.dtype == x.dtype
+def _fits(tensor: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> bool:
+    alike = tensor.is_cpu and tensor.dtype is dtype
     return alike and tensor.shape == shape and tensor.is_contiguous()

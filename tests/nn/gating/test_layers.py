@@ -38,7 +38,7 @@ def agree(net, wanted, tolerance=1e-5, dtype=torch.float32):
 @settings(max_examples=25)
 @given(
     st.tuples(st.integers(1, 70), st.sampled_from([1, 7, 64, 130, 1100]), st.integers(1, 70)),
-    st.sampled_from([(), (1,), (2, 3), (0,), (40,)]),
+    st.sampled_from([(), (1,), (2, 3), (0,), (40,), (70,)]),
     st.sampled_from([torch.float32, torch.float64, torch.bfloat16, torch.float16]),
     st.booleans(),
 )

@@ -16,8 +16,10 @@ from ...native import gating as kernel
 # The output of a unit that is not picked. Unlike 0, it still does not fire when an adapter such as
 # LoRA adds to it, so that merging the adapter changes nothing.
 CLOSED = -8192.0
-# Beyond this many tokens, dense products are the faster.
+# Beyond this many tokens dense products may be the faster, but for float32 on x86.
 _MOST_TOKENS = 64
+# A score this small, beside the largest, could change its sign by rounding.
+_CLOSE_CALL = 1e-5
 # The relative change of a weight at which its predictor is out of date.
 _MOST_DRIFT = 0.25
 _PLAIN = Tensor, nn.Parameter
@@ -46,12 +48,20 @@ class Predictor(nn.Module):
         # nn.TransformerEncoderLayer runs fused, without calling its layers, unless it finds a hook.
         self.register_forward_pre_hook(_keep_off_fused_path)
 
-    def scores(self, x: Tensor) -> Tensor:
-        # With 64 bits the size of a batch, and so the order of a sum, does not change a sign.
-        dtype = torch.float64 if self.up.is_cpu else torch.float32
+    def scores(self, x: Tensor, precise: bool = True) -> Tensor:
+        """With 64 bits the size of a batch, and so the order of a sum, does not change a sign."""
+        dtype = torch.float64 if precise and self.up.is_cpu else torch.float32
         with without_autocast(self.up.device):
             thin = functional.linear(x.detach().to(dtype), self.down.to(dtype))
             return functional.linear(thin, self.up.to(dtype), self.offset.to(dtype))
+
+    def picks(self, token: Tensor) -> Tensor:
+        """The indices of one token's units. NaN picks, and so reaches the output."""
+        scores = self.scores(token.flatten(), precise=False)
+        if scores.is_cpu:
+            least, most = map(float, scores.abs().aminmax())
+            scores = self.scores(token.flatten()) if least < _CLOSE_CALL * most else scores
+        return (~(scores <= 0)).nonzero()[:, 0]
 
     def check_weight(self, weight: Tensor) -> None:
         """Warn once if the weight is no longer the one that was fitted."""
@@ -84,18 +94,19 @@ class GatedLinear(nn.Linear):
         if _is_eager(input, weight):
             predictor.check_weight(weight)
             if library := _library_for(input, weight, bias):
-                factors = predictor.down, predictor.up, predictor.offset
+                held: Any = predictor._buffers  # as attributes they would cost microseconds
+                factors = held["down"], held["up"], held["offset"]
                 output = kernel.gated_linear(library, input, weight, bias, factors, CLOSED)
                 if output is not None:
                     return output
             if _is_one_token(input, weight):
-                picked = (~(predictor.scores(input) <= 0)).flatten().nonzero()[:, 0]
+                picked = predictor.picks(input)
                 own_bias = None if bias is None else bias.index_select(0, picked)
                 values = functional.linear(input, weight.index_select(0, picked), own_bias)
                 output = values.new_full((*input.shape[:-1], len(weight)), CLOSED)
                 return output.index_copy_(-1, picked, values)
         output = functional.linear(input, weight, bias)
-        return output.masked_fill(predictor.scores(input) <= 0, CLOSED)
+        return torch.where(predictor.scores(input) <= 0, CLOSED, output)
 
 
 class SparseInputLinear(nn.Linear):
@@ -152,13 +163,16 @@ def _is_eager(x: Tensor, weight: Tensor) -> bool:
 
 
 def _library_for(x: Tensor, weight: Tensor, bias: Tensor | None) -> native.Library | None:
-    """The C kernel, if this is a small call on the CPU that needs neither autograd nor autocast."""
-    if not (x.is_cpu and x.layout == torch.strided and x.ndim):
-        return None
-    if not 0 < x.numel() <= _MOST_TOKENS * weight.shape[1] or torch.is_autocast_enabled("cpu"):
+    """The C kernel, if it is the faster here and the call needs no autograd or autocast."""
+    if not (x.is_cpu and x.layout == torch.strided and x.ndim and x.numel()):
         return None
     trains = x.requires_grad or weight.requires_grad or (bias is not None and bias.requires_grad)
-    return None if trains and torch.is_grad_enabled() else native.library()
+    if (trains and torch.is_grad_enabled()) or torch.is_autocast_enabled("cpu"):
+        return None
+    library = native.library()
+    if library is None or (library.instructions and x.dtype == torch.float32):
+        return library
+    return library if x.numel() <= _MOST_TOKENS * weight.shape[1] else None
 
 
 def _is_one_token(x: Tensor, weight: Tensor) -> bool:

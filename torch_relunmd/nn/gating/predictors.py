@@ -45,10 +45,18 @@ def fit_predictor(
     predictor.offset.copy_(model.bias)
     predictor.sketch.copy_(sketch_of(first.weight))
     scores = predictor.scores(rows[:_THRESHOLD_ROWS]).flatten()
-    closed = round((1 - keep) * len(scores))
-    threshold = float(scores.kthvalue(closed).values) if closed else -torch.inf
-    predictor.offset.copy_(model.bias - threshold)
+    predictor.offset.copy_(model.bias - _threshold(scores, keep))
     return predictor
+
+
+def _threshold(scores: Tensor, keep: float) -> float:
+    """Midway between two scores, so that no frequent token sits on the edge."""
+    closed = round((1 - keep) * len(scores))
+    if not closed:
+        return -torch.inf
+    below = scores.kthvalue(closed).values
+    above = scores[scores > below]
+    return float((below + above.min()) / 2) if len(above) else float(below) - 1
 
 
 def activations(first: nn.Linear, rows: Tensor) -> Tensor:

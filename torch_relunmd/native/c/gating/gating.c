@@ -1,6 +1,7 @@
-/* The two linear layers around a gated ReLU, for a few tokens. Each reads only the weights of the
- * units that matter. A token's result depends neither on the other tokens nor on the threads. */
+/* The two linear layers around a gated ReLU. Each reads only the weights of the units that
+ * matter. A token's result depends neither on the other tokens nor on the threads. */
 
+#include <math.h>
 #include <stdlib.h>
 #include <string.h>
 #ifdef __x86_64__
@@ -27,14 +28,19 @@ enum { FLOAT32, BFLOAT16, FLOAT16, FORMATS };
 enum {
     ROWS = 4,                /* of weights, read side by side */
     BLOCK = 64,              /* units whose weights stay in the cache from one token to the next */
+    TILE = 64,               /* tokens that share each reading of those weights */
     STRETCH = 1024,          /* inputs searched at once for those that are not zero */
     WORK_PER_PART = 1 << 15, /* multiplications below which another thread does not pay */
 };
 
+/* Of a score, over the summed sizes of its block's products: far above any rounding error. */
+static const float CLOSE_CALL = 1e-5f;
+
 typedef struct {
     const Layer *layer;
     int64_t parts;
-    double *wide_input, *thin; /* (tokens, inputs) and (tokens, rank) */
+    double *wide_input, *wide_thin; /* (tokens, inputs) and (tokens, rank) */
+    float *thin;
 } Call;
 
 typedef struct {
@@ -91,20 +97,27 @@ static void run(const Machine *machine, Task task, Call *call, int64_t work) {
 /* These return 1 if memory ran out, else 0. */
 
 int nmd_gated_linear(const Machine *machine, const Layer *layer) {
-    const int64_t count = layer->tokens * layer->inputs;
-    double *scratch = malloc(sizeof(double) * (size_t)(count + layer->tokens * layer->rank));
+    const int64_t most = least(layer->tokens, TILE), inputs = layer->inputs, rank = layer->rank;
+    double *scratch = malloc(sizeof(double) * (size_t)(most * (inputs + 2 * rank)));
     if (!scratch) return 1;
-    for (int64_t i = 0; i < count; i++) scratch[i] = layer->input[i];
-    Call call = {layer, 1, scratch, scratch + count};
+    Layer tile = *layer;
+    Call call = {&tile, 1, scratch, scratch + most * inputs,
+                 (float *)(scratch + most * (inputs + rank))};
     const Tasks *tasks = tasks_for(machine, layer);
-    run(machine, tasks->thin_product, &call, count * layer->rank);
-    run(machine, tasks->picked_units, &call, count * layer->outputs / 4);
+    for (int64_t first = 0; first < layer->tokens; first += TILE) {
+        tile.tokens = least(TILE, layer->tokens - first);
+        tile.input = layer->input + first * inputs;
+        tile.output = layer->output + first * layer->outputs;
+        for (int64_t i = 0; i < tile.tokens * inputs; i++) scratch[i] = tile.input[i];
+        run(machine, tasks->thin_product, &call, tile.tokens * inputs * rank);
+        run(machine, tasks->picked_units, &call, tile.tokens * inputs * layer->outputs / 4);
+    }
     free(scratch);
     return 0;
 }
 
 int nmd_sparse_input_linear(const Machine *machine, const Layer *layer) {
-    Call call = {layer, 1, NULL, NULL};
+    Call call = {layer, 1, NULL, NULL, NULL};
     const int64_t work = layer->tokens * layer->inputs * layer->outputs / 16;
     run(machine, tasks_for(machine, layer)->fired_units, &call, work);
     return 0;

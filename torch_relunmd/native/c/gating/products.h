@@ -36,64 +36,92 @@ INLINE doubles NAME(load_wide)(const void *array, int64_t index, int format) {
 }
 
 /* The products of x with the ROWS rows of a matrix that begin at `starts`. */
-#define DEFINE_DOTS(dots, real, vector, load)                                                   \
-    INLINE void NAME(dots)(const void *matrix, const int64_t *starts, const real *x,            \
-                           int64_t length, int format, real *result) {                          \
-        enum { WIDTH = sizeof(vector) / sizeof(real) };                                         \
-        vector even[ROWS] = {{0}}, odd[ROWS] = {{0}};                                           \
-        int64_t i = 0;                                                                          \
-        for (; i + 2 * WIDTH <= length; i += 2 * WIDTH) EACH_ROW {                              \
-            const vector *own = (const vector *)(x + i);                                        \
-            even[row] += NAME(load)(matrix, starts[row] + i, format) * own[0];                  \
-            odd[row] += NAME(load)(matrix, starts[row] + i + WIDTH, format) * own[1];           \
-        }                                                                                       \
-        EACH_ROW {                                                                              \
-            const vector both = even[row] + odd[row];                                           \
-            real sum = both[0];                                                                 \
-            for (int lane = 1; lane < WIDTH; lane++) sum += both[lane];                         \
-            for (int64_t j = i; j < length; j++) sum += entry(matrix, starts[row] + j, format) * x[j]; \
-            result[row] = sum;                                                                  \
-        }                                                                                       \
+INLINE void NAME(dots)(const void *matrix, const int64_t *starts, const float *x, int64_t length,
+                       int format, float *result) {
+    floats sums[ROWS] = {{0}}, others[ROWS] = {{0}};
+    int64_t i = 0;
+    for (; i + 2 * LANES <= length; i += 2 * LANES) EACH_ROW {
+        const floats *own = (const floats *)(x + i);
+        sums[row] += NAME(load)(matrix, starts[row] + i, format) * own[0];
+        others[row] += NAME(load)(matrix, starts[row] + i + LANES, format) * own[1];
     }
-
-DEFINE_DOTS(dots, float, floats, load)
-DEFINE_DOTS(wide_dots, double, doubles, load_wide)
-
-/* Scores are doubles, so that the order of their sums does not decide which units are picked. */
-INLINE void NAME(wide_product)(const void *matrix, int64_t first, int64_t end, const double *x,
-                               int64_t length, int format, double *result) {
-    for (int64_t i = first; i < end; i += ROWS) {
-        int64_t starts[ROWS];
-        double sums[ROWS];
-        EACH_ROW starts[row] = least(i + row, end - 1) * length;
-        NAME(wide_dots)(matrix, starts, x, length, format, sums);
-        EACH_ROW result[least(i + row, end - 1) - first] = sums[row];
+    if (i + LANES <= length) {
+        EACH_ROW sums[row] += NAME(load)(matrix, starts[row] + i, format) * *(const floats *)(x + i);
+        i += LANES;
     }
+    EACH_ROW sums[row] += others[row];
+#if LANES == 8
+    const __m256 halves =
+        _mm256_hadd_ps(_mm256_hadd_ps(sums[0], sums[1]), _mm256_hadd_ps(sums[2], sums[3]));
+    _mm_storeu_ps(result, _mm256_castps256_ps128(halves) + _mm256_extractf128_ps(halves, 1));
+#else
+    EACH_ROW result[row] = (sums[row][0] + sums[row][1]) + (sums[row][2] + sums[row][3]);
+#endif
+    for (; i < length; i++) EACH_ROW result[row] += entry(matrix, starts[row] + i, format) * x[i];
+}
+
+INLINE double NAME(wide_dot)(const void *matrix, int64_t start, const double *x, int64_t length,
+                             int format) {
+    enum { WIDTH = LANES / 2 };
+    doubles sums[ROWS] = {{0}};
+    int64_t i = 0;
+    for (; i + ROWS * WIDTH <= length; i += ROWS * WIDTH) EACH_ROW {
+        const int64_t own = i + row * WIDTH;
+        sums[row] += NAME(load_wide)(matrix, start + own, format) * *(const doubles *)(x + own);
+    }
+    const doubles all = (sums[0] + sums[1]) + (sums[2] + sums[3]);
+    double sum = 0;
+    for (int lane = 0; lane < WIDTH; lane++) sum += all[lane];
+    for (; i < length; i++) sum += entry(matrix, start + i, format) * x[i];
+    return sum;
 }
 
 INLINE void NAME(thin_product)(const Call *call, int64_t part, int format) {
     const Layer *layer = call->layer;
-    const int64_t first = boundary(call, layer->rank, part, ROWS);
-    const int64_t end = boundary(call, layer->rank, part + 1, ROWS);
-    for (int64_t token = 0; token < layer->tokens; token++)
-        NAME(wide_product)(layer->down, first, end, call->wide_input + token * layer->inputs,
-                           layer->inputs, format, call->thin + token * layer->rank + first);
+    const int64_t inputs = layer->inputs, rank = layer->rank;
+    for (int64_t i = boundary(call, rank, part, 1); i < boundary(call, rank, part + 1, 1); i++)
+        for (int64_t token = 0; token < layer->tokens; token++) {
+            const double *x = call->wide_input + token * inputs;
+            const double sum = NAME(wide_dot)(layer->down, i * inputs, x, inputs, format);
+            call->wide_thin[token * rank + i] = sum;
+            call->thin[token * rank + i] = (float)sum;
+        }
+}
+
+/* List the units from first to end whose score is above 0, or NaN; return their number. */
+INLINE int64_t NAME(pick)(const Call *call, int64_t token, int64_t first, int64_t end, int format,
+                          int64_t *picked) {
+    const Layer *layer = call->layer;
+    const int64_t rank = layer->rank;
+    float products[BLOCK], size = 0;
+    for (int64_t unit = first; unit < end; unit += ROWS) {
+        int64_t starts[ROWS];
+        float *own = products + (unit - first);
+        EACH_ROW starts[row] = least(unit + row, end - 1) * rank;
+        NAME(dots)(layer->up, starts, call->thin + token * rank, rank, format, own);
+        size += (fabsf(own[0]) + fabsf(own[1])) + (fabsf(own[2]) + fabsf(own[3]));
+    }
+    int64_t count = 0;
+    for (int64_t unit = first; unit < end; unit++) {
+        const float offset = entry(layer->offset, unit, format);
+        double score = products[unit - first] + offset;
+        /* A close call is settled in 64 bits, as in torch, so that rounding does not decide it. */
+        if (__builtin_expect(fabs(score) < CLOSE_CALL * size, 0))
+            score = offset + NAME(wide_dot)(layer->up, unit * rank, call->wide_thin + token * rank,
+                                            rank, format);
+        picked[count] = unit;
+        count += !(score <= 0);
+    }
+    return count;
 }
 
 INLINE void NAME(picked_in_block)(const Call *call, int64_t token, int64_t first, int64_t end,
                                   int format) {
     const Layer *layer = call->layer;
     float *output = layer->output + token * layer->outputs;
-    double scores[BLOCK];
-    int64_t picked[BLOCK], count = 0;
-    NAME(wide_product)(layer->up, first, end, call->thin + token * layer->rank, layer->rank,
-                       format, scores);
-    for (int64_t unit = first; unit < end; unit++) {
-        const double score = scores[unit - first] + entry(layer->offset, unit, format);
-        output[unit] = (float)layer->closed;
-        picked[count] = unit;
-        count += !(score <= 0); /* NaN picks, and so reaches the output */
-    }
+    int64_t picked[BLOCK];
+    const int64_t count = NAME(pick)(call, token, first, end, format, picked);
+    for (int64_t unit = first; unit < end; unit++) output[unit] = (float)layer->closed;
     for (int64_t i = 0; i < count; i += ROWS) {
         int64_t units[ROWS], starts[ROWS];
         float sums[ROWS];
@@ -132,9 +160,11 @@ INLINE void NAME(add_rows)(const Layer *layer, const float *input, const int64_t
 
 INLINE void NAME(fired_units)(const Call *call, int64_t part, int format) {
     const Layer *layer = call->layer;
-    const int64_t first = boundary(call, layer->outputs, part, 16);
-    const int64_t end = boundary(call, layer->outputs, part + 1, 16);
-    for (int64_t token = 0; token < layer->tokens; token++) {
+    /* The parts share out the tokens if there are plenty, and else the outputs. */
+    const int whole = layer->tokens >= 4 * call->parts;
+    const int64_t first = whole ? 0 : boundary(call, layer->outputs, part, 16);
+    const int64_t end = whole ? layer->outputs : boundary(call, layer->outputs, part + 1, 16);
+    for (int64_t token = whole ? part : 0; token < layer->tokens; token += whole ? call->parts : 1) {
         const float *input = layer->input + token * layer->inputs;
         float *output = layer->output + token * layer->outputs;
         for (int64_t i = first; i < end; i++)
