@@ -19,6 +19,7 @@ from ..nn.gating.report import GateReport
 from ..nn.gating.state import describe_gates, rebuild_gates, remove_gates
 from ..nn.selectors import Selection, read_selection
 from .frameworks import Callback, framework
+from .trainer import as_in_training
 
 
 class NMDGating(Callback):
@@ -69,7 +70,8 @@ class NMDGating(Callback):
             remove_gates(pl_module)
             self.report, self._lost_gates = None, False
         elif describe_gates(pl_module):
-            self._on_load = pl_module.register_load_state_dict_pre_hook(self._before_loading)
+            register: Any = pl_module.register_load_state_dict_pre_hook
+            self._on_load = register(self._before_loading)
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if self._on_load is not None:
@@ -77,7 +79,7 @@ class NMDGating(Callback):
             self._on_load = None
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        one_batch = islice(self._batches(trainer, pl_module), 1)
+        one_batch = islice(as_in_training(trainer, self._calibration), 1)
         find_blocks(pl_module, one_batch, self._layers, self._exclude, self._forward)
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -107,7 +109,7 @@ class NMDGating(Callback):
             try:
                 report = gate(
                     module,
-                    calibration=self._batches(trainer, module),
+                    calibration=as_in_training(trainer, self._calibration),
                     layers=self._layers,
                     exclude=self._exclude,
                     forward=self._forward,
@@ -127,14 +129,6 @@ class NMDGating(Callback):
             rebuild_gates(module, description)
             for key, buffer in _predictor_state(module).items():
                 buffer.copy_(state[key])
-
-    def _batches(self, trainer: Trainer, module: LightningModule) -> Iterator[Any]:
-        data = getattr(trainer, "datamodule", None)
-        is_overridden = framework(trainer).utilities.model_helpers.is_overridden
-        owner: Any = data if is_overridden("on_before_batch_transfer", data) else module
-        for batch in self._calibration:
-            batch = owner.on_before_batch_transfer(trainer.precision_plugin.convert_input(batch), 0)
-            yield trainer.strategy.batch_to_device(batch, module.device)
 
 
 def _predictor_state(module: nn.Module) -> dict[str, Tensor]:

@@ -94,7 +94,8 @@ def test_autocast_gives_the_dense_dtype_and_the_same_picks(net):
 
 
 @pytest.mark.parametrize("x", [ONE, MANY], ids=["one", "many"])
-def test_it_trains_as_the_masked_network_does(net, x):
+def test_it_trains_as_the_masked_network_does(net, x, back_end):
+    net[1].inplace = True
     twin, inputs = masked(net, mlp()), [x.clone().requires_grad_() for _ in range(2)]
     for own, own_x in zip((net, twin), inputs, strict=True):
         optimizer = torch.optim.Adam(own.parameters(), 1e-3, fused=True)
@@ -105,6 +106,18 @@ def test_it_trains_as_the_masked_network_does(net, x):
     assert error(inputs[0].grad, inputs[1].grad) < 1e-4
     assert agree(net, twin, 1e-4)
     assert not agree(net, masked(net, mlp()), 1e-3)
+
+
+@pytest.mark.parametrize("index", [0, 2])
+def test_each_layer_alone_has_the_right_first_and_second_gradients(net, index, back_end):
+    x = (ONE if index == 0 else net[:2](ONE)).detach().requires_grad_()
+
+    def gradients(layer):
+        leaves = x, layer.weight, layer.bias
+        first = torch.autograd.grad(layer(x).sin().sum(), leaves, create_graph=True)
+        return first, torch.autograd.grad(first[0].square().sum(), leaves)
+
+    torch.testing.assert_close(gradients(net[index]), gradients(masked(net, mlp())[index]))
 
 
 WRITES = {
@@ -154,6 +167,16 @@ def test_a_captured_graph_serves_other_tokens(net, way):
             "vmap": lambda: torch.vmap(net),
         }[way]()
         assert all(error(captured(x), net(x)) < 1e-5 for x in MANY[:3, None])
+
+
+@pytest.mark.filterwarnings("default")
+def test_it_exports_to_onnx(net, tmp_path):
+    import onnxruntime
+
+    path = str(tmp_path / "net.onnx")
+    torch.onnx.export(net.eval(), (MANY[:5],), path, input_names=["x"], verbose=False)
+    (got,) = onnxruntime.InferenceSession(path).run(None, {"x": FEW.numpy()})
+    assert error(torch.from_numpy(got), net(FEW)) < 1e-5
 
 
 def test_a_compiled_network_can_be_gated():

@@ -65,7 +65,8 @@ def gate(
     for name, block in blocks.items():
         if not block.inputs.finite:
             raise ValueError(f"The inputs of {name} hold NaN or infinity; check the calibration.")
-    undo, rows = snapshot(net), []
+    rows: list[BlockReport] = []
+    undo = snapshot(net)
     try:
         # From the last, since a layer can be both the reader of one block and the next one's gate.
         while blocks:

@@ -93,12 +93,12 @@ class GatedLinear(nn.Linear):
             return _on_nested(self, input)
         if _is_eager(input, weight):
             predictor.check_weight(weight)
-            if library := _library_for(input, weight, bias):
+            if library := _library_for(input, weight):
                 held: Any = predictor._buffers  # as attributes they would cost microseconds
                 factors = held["down"], held["up"], held["offset"]
                 output = kernel.gated_linear(library, input, weight, bias, factors, CLOSED)
                 if output is not None:
-                    return output
+                    return _with_gradient(output, input, weight, bias, gated=True)
             if _is_one_token(input, weight):
                 picked = predictor.picks(input)
                 own_bias = None if bias is None else bias.index_select(0, picked)
@@ -115,10 +115,10 @@ class SparseInputLinear(nn.Linear):
     def forward(self, input: Tensor) -> Tensor:
         weight, bias = self.weight, self.bias
         if _is_eager(input, weight) and not input.is_nested:
-            if library := _library_for(input, weight, bias):
+            if library := _library_for(input, weight):
                 output = kernel.sparse_input_linear(library, input, weight, bias)
                 if output is not None:
-                    return output
+                    return _with_gradient(output, input, weight, bias, gated=False)
             # The gradient of an input is not zero where the input is.
             if _is_one_token(input, weight) and not input.requires_grad:
                 fired = input.flatten().nonzero()[:, 0]
@@ -129,6 +129,39 @@ class SparseInputLinear(nn.Linear):
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         super()._load_from_state_dict(*args, **kwargs)
         lay_out(self.weight, by_column=True)  # assign=True brings a layout of its own
+
+
+class _LinearGradient(torch.autograd.Function):
+    """Gives what the kernel has computed the gradient of a linear layer."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None, outputs: list[Tensor], gated: bool
+    ) -> Tensor:
+        # It comes in a list, since autograd would hand back a mere view of an input.
+        ctx.save_for_backward(x, weight, outputs[0] != CLOSED if gated else None)
+        return outputs[0]
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        (x, weight, picked), needed = ctx.saved_tensors, ctx.needs_input_grad
+        gradient = gradient if picked is None else gradient.where(picked, 0)
+        rows = gradient.reshape(-1, len(weight))
+        return (
+            gradient @ weight if needed[0] else None,
+            rows.T @ x.reshape(len(rows), -1) if needed[1] else None,
+            rows.sum(0) if needed[2] else None,
+            None,
+            None,
+        )
+
+
+def _with_gradient(
+    output: Tensor, x: Tensor, weight: Tensor, bias: Tensor | None, gated: bool
+) -> Tensor:
+    if torch.is_grad_enabled():
+        output = _LinearGradient.apply(x, weight, bias, [output], gated)
+    return output
 
 
 def lay_out(weight: Tensor, by_column: bool) -> None:
@@ -162,12 +195,10 @@ def _is_eager(x: Tensor, weight: Tensor) -> bool:
     )
 
 
-def _library_for(x: Tensor, weight: Tensor, bias: Tensor | None) -> native.Library | None:
-    """The C kernel, if it is the faster here and the call needs no autograd or autocast."""
-    if not (x.is_cpu and x.layout == torch.strided and x.ndim and x.numel()):
-        return None
-    trains = x.requires_grad or weight.requires_grad or (bias is not None and bias.requires_grad)
-    if (trains and torch.is_grad_enabled()) or torch.is_autocast_enabled("cpu"):
+def _library_for(x: Tensor, weight: Tensor) -> native.Library | None:
+    """The C kernel, if it is the faster here."""
+    plain = x.is_cpu and x.layout == torch.strided and x.ndim and x.numel()
+    if not plain or torch.is_autocast_enabled("cpu"):
         return None
     library = native.library()
     if library is None or (library.instructions and x.dtype == torch.float32):
