@@ -111,7 +111,8 @@ class ReLUFlow(TorchFunctionMode):
             if name in self._norms and name not in self.obstacles:
                 readers = self._readers.get(name, set())
                 reader = next(iter(readers)) if len(readers) == 1 else None
-                found[name] = Feed(*self._norms[name] or (None, None), reader)
+                scale, shift = self._norms[name] or (None, None)
+                found[name] = Feed(scale, shift, reader)
         return found
 
     def __torch_function__(

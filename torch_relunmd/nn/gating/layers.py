@@ -160,7 +160,7 @@ def _with_gradient(
     output: Tensor, x: Tensor, weight: Tensor, bias: Tensor | None, gated: bool
 ) -> Tensor:
     if torch.is_grad_enabled():
-        output = _LinearGradient.apply(x, weight, bias, [output], gated)
+        output = _LinearGradient.apply(x, weight, bias, [output], gated)  # type: ignore[no-untyped-call]
     return output
 
 
@@ -175,7 +175,7 @@ def sketch_of(weight: Tensor) -> Tensor:
     inputs = weight.shape[1]
     probe = torch.arange(inputs, device=weight.device, dtype=torch.float32).square().cos()
     with without_autocast(weight.device):
-        return weight.detach() @ (probe / inputs**0.5).to(weight.dtype)
+        return weight.detach().mv((probe / inputs**0.5).to(weight.dtype))
 
 
 def _keep_off_fused_path(*_: object) -> None:
@@ -189,7 +189,7 @@ def _is_eager(x: Tensor, weight: Tensor) -> bool:
         or type(x) not in _PLAIN
         or type(weight) not in _PLAIN
         or weight.is_meta
-        or torch.jit.is_tracing()
+        or torch._C._get_tracing_state()
         or torch._C._are_functorch_transforms_active()
         or torch._C._len_torch_dispatch_stack()
     )
