@@ -14,6 +14,8 @@ from ...optim.activations import RowSample, WhitenedAdam
 from ...optim.activations.solver import STEPS
 
 _HELD_OUT_SHARE, _MOST_HELD_OUT = 8, 1024
+# Below this rank a step is cheap and the fit does not learn its rows by heart, so it takes more.
+_CHEAP_RANK = 64
 
 
 class ThinFit(NamedTuple):
@@ -52,7 +54,8 @@ def fit_through_relu(
         inverse = scale.reciprocal().nan_to_num(posinf=0.0, neginf=0.0)
         weight, bias = scale[:, None] * weight, scale * bias + shift
         fitted, held_out = split_rows(rows.to(weight))
-        model, steps = model_for(weight, rank), steps_for(effort)
+        model = model_for(weight, rank)
+        steps = steps_for(effort * min(2, max(1, _CHEAP_RANK / rank)))
         solver = WhitenedAdam(
             model, weight, bias, fitted, importance=importance, steps=max(1, steps)
         )
