@@ -32,7 +32,8 @@ class NMDGating(Callback):
     a checkpoint into a gated module, to test, validate or predict, the gates are fitted again.
 
     Args:
-        keep: As in ``nn.gate``, as are the arguments not listed here.
+        keep: As in ``nn.gate``, as are ``rank``, ``layers``, ``exclude``, ``forward``,
+            ``max_error``, ``effort`` and ``force``.
         calibration: Batches, such as a list or a DataLoader. They pass the same hooks as training
             batches do.
 

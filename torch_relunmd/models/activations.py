@@ -17,6 +17,8 @@ class ActivationNMD(nn.Module):
         in_features: The width d of the layer's inputs.
         units: The number m of its outputs.
         rank: r, from 1 to min(d, m).
+        dtype: Of the parameters; torch's default if None.
+        device: Likewise.
 
     Attributes:
         U: (d, r) parameter.
@@ -46,7 +48,7 @@ class ActivationNMD(nn.Module):
         return inputs @ self.U @ self.V + self.bias
 
     def forward(self, inputs: Tensor) -> Tensor:
-        """The activations, (..., m)."""
+        """The activations, (..., m), for inputs of shape (..., d)."""
         return self.latent(inputs).relu()
 
     def extra_repr(self) -> str:
