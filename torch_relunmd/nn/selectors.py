@@ -10,6 +10,7 @@ from typing import TypeAlias
 from torch import nn
 from torch.nn.utils.prune import BasePruningMethod
 
+from .gating.state import gate_obstacle
 from .layers.base import NMDLayer
 from .layers.kinds import NMDConv2d, NMDEmbedding, NMDLinear
 from .layers.weights import is_transposed_linear, source_parameter
@@ -141,6 +142,8 @@ def _lineage(name: str) -> set[str]:
 
 
 def _obstacle(layer: nn.Module, owners: Counter[int]) -> str | None:
+    if reason := gate_obstacle(layer):
+        return reason
     hooks = (*layer._forward_pre_hooks.values(), *layer._forward_hooks.values())
     if any(not isinstance(hook, BasePruningMethod) for hook in hooks):
         return "it has forward hooks, which a new layer would lose"

@@ -20,6 +20,7 @@ from ..models import PackedMatrix
 from ..models.packed import tensors_under
 from .checkpoint_format import packed_state
 from .compression.api import holding
+from .gating.state import describe_gates, rebuild_gates
 from .layers.base import NMDLayer
 from .layers.weights import matrix_outline
 from .selectors import layers_by_key, replace_layers
@@ -49,8 +50,11 @@ def save_compressed(net: nn.Module, path: str | os.PathLike[str]) -> None:
     }
     metadata = {"format_version": str(NEWEST_VERSION), "model": "network"}
     metadata["aliases"] = json.dumps(aliases)
-    # Copies, since safetensors refuses tensors that share memory.
-    write_container(path, {name: own.clone() for name, own in tensors.items()}, metadata)
+    if gates := describe_gates(net):
+        metadata["gates"] = json.dumps(gates)
+    # Copies, since safetensors refuses tensors that share memory or are not contiguous.
+    copies = {k: v.clone(memory_format=torch.contiguous_format) for k, v in tensors.items()}
+    write_container(path, copies, metadata)
 
 
 def load_compressed(net: Net, path: str | os.PathLike[str]) -> Net:
@@ -66,10 +70,11 @@ def load_compressed(net: Net, path: str | os.PathLike[str]) -> Net:
     Returns:
         ``net``.
     """
-    state = _checkpoint_state(path) if _is_checkpoint(path) else _saved_state(path)
+    state, gates = (_checkpoint_state(path), None) if _is_checkpoint(path) else _saved_state(path)
     buffers = tensors_under(_BUFFERS, state)
     state = {name: own for name, own in state.items() if not name.startswith(_BUFFERS)}
     with torch.inference_mode(False), torch.no_grad(), ExitStack() as undo:
+        undo.callback(rebuild_gates(net, gates))
         stored = {
             name: tensors_under(f"{key}.matrix.", state)
             for key, name in layers_by_key(net).items()
@@ -112,16 +117,18 @@ def _is_checkpoint(path: File) -> bool:
         return file.read(4) == b"PK\x03\x04" and zipfile.is_zipfile(file)
 
 
-def _saved_state(path: File) -> dict[str, Tensor]:
+def _saved_state(path: File) -> tuple[dict[str, Tensor], Any]:
+    """The tensors, and the description of the gates."""
     if _is_bare_state(path):
         with naming_damage(path), torch.inference_mode(False), torch.device("cpu"):
-            return safetensors.torch.load_file(path)
+            return safetensors.torch.load_file(path), None
     tensors, metadata = read_container(path)
     if metadata.get("model") != "network":
         raise ValueError(f"{path} holds one matrix, not a network; use torch_relunmd.load.")
     with naming_damage(path):
         aliases = dict(json.loads(metadata["aliases"]))
-        return tensors | {name: tensors[first] for name, first in aliases.items()}
+        gates = json.loads(metadata.get("gates", "null"))
+        return tensors | {name: tensors[first] for name, first in aliases.items()}, gates
 
 
 def _is_bare_state(path: File) -> bool:

@@ -9,6 +9,7 @@ from torch import nn
 
 from ...models import PackedMatrix
 from ..batches import Forward
+from ..gating.state import remove_gates
 from ..layers.base import NMDLayer
 from ..selectors import Selection, choose_layers, replace_layers, stand_in
 from .planning import Options, plan
@@ -66,7 +67,7 @@ def compress(
 
 
 def decompress(net: nn.Module) -> None:
-    """Give each compressed layer its own dense class back, in place; all or none.
+    """Give each compressed layer its own dense class back, and remove all gates; in place.
 
     The outputs stay as they are: what compression lost does not come back.
 
@@ -79,6 +80,7 @@ def decompress(net: nn.Module) -> None:
         raise ValueError("A lone layer cannot be replaced in place; call its to_dense().")
     packed = {name: own for name, own in net.named_modules() if isinstance(own, NMDLayer)}
     replace_layers(net, {name: dense_successor(layer) for name, layer in packed.items()})
+    remove_gates(net)
 
 
 def dense_successor(layer: NMDLayer) -> nn.Module:
