@@ -1,4 +1,4 @@
-"""A Fashion-MNIST classifier at a twentieth of its bytes, three ways, fine-tuned alike."""
+"""A Fashion-MNIST classifier at a twentieth of its bytes, in several ways, fine-tuned alike."""
 
 import copy
 import logging
@@ -48,8 +48,10 @@ def fine_tuning(bench: Bench) -> None:
         torch.manual_seed(seed)
         dense = Classifier(training.tensors[0].shape[1])
         train(dense, training, epochs)
-        nets = {name: copy.deepcopy(dense) for name in ("dense", "ours", "low rank", "pruning")}
+        names = "dense", "ours", "ours, training every value", "low rank", "pruning"
+        nets = {name: copy.deepcopy(dense) for name in names}
         report = nmd.nn.compress(nets["ours"], _BUDGET, calibration=[training.tensors])
+        nmd.nn.compress(nets[names[2]], _BUDGET, calibration=[training.tensors], train_values=True)
         sizes = {
             i: own.matrix.nbytes
             for i, own in enumerate(nets["ours"].body)

@@ -30,7 +30,7 @@ def on_a_range(groups: Tensor, bits: int, values: Tensor | None = None) -> Tenso
     origin = groups.amin(1, keepdim=True).half().float()
     step = ((groups.amax(1, keepdim=True) - origin) / (2**bits - 1)).half().float().clamp(min=1e-30)
     values = groups if values is None else values
-    return ((values - origin) / step).round().clamp(0, 2**bits - 1) * step + origin
+    return torch.addcmul(origin, ((values - origin) / step).round().clamp(0, 2**bits - 1), step)
 
 
 def by_rounding(A: Tensor, bits: int) -> Tensor:
@@ -74,7 +74,7 @@ def by_top_k(
     def cost(count: int) -> float:
         return value_bytes(count) + index_bytes(count, A.numel())
 
-    count = bisect_right(range(1, int(A.count_nonzero()) + 1), nbytes, key=cost)
+    count = bisect_right(range(1, int(A.count_nonzero()) + 1), float(nbytes), key=cost)
     kept, fitted = A.abs().flatten().topk(count).indices.sort().values, A.new_zeros(A.numel())
     return (fitted.index_copy_(0, kept, stored(A.flatten()[kept])) if count else fitted).view_as(A)
 

@@ -85,8 +85,8 @@ def test_foreign_files_get_a_clear_error(path):
 
 
 def test_a_newer_format_asks_for_an_upgrade(path):
-    rewrite(path, format_version="2")
-    with pytest.raises(ValueError, match=r"version 2.*upgrade"):
+    rewrite(path, format_version="3")
+    with pytest.raises(ValueError, match=r"version 3.*upgrade"):
         nmd.load(path)
 
 

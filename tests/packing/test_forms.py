@@ -37,7 +37,8 @@ def test_it_never_loses_to_group_quantisation(kind, bits):
     A = weight(kind)
     packed = nmd.pack(A, A.numel() * (4 * bits + 1) // 32, effort=0)
     rival = dense.relative_error(rivals.by_rounding(A, bits), A)
-    assert dense.relative_error(packed(), A) <= (1.002 if kind == "uniform" else 0.9) * rival
+    suits_ranges = kind in ("uniform", "shifted")
+    assert dense.relative_error(packed(), A) <= (1.002 if suits_ranges else 0.9) * rival
 
 
 def test_weights_that_are_on_a_grid_already_are_kept():

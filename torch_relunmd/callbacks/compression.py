@@ -161,20 +161,21 @@ class NMDCompression(Callback):
         if isinstance(outcome, str):
             raise RuntimeError(f"Compression failed in the first process. {outcome}")
         before = Sizes.of(module)
-        running.swap_layers(trainer, running.packed_layers(module, outcome[0]))
-        self.report, self._stages_done = for_network(outcome[1], module, before), stage
+        running.swap_layers(trainer, running.packed_layers(module, *outcome[:2]))
+        self.report, self._stages_done = for_network(outcome[2], module, before), stage
         running.train_values(trainer, self._train_values and not self._at_end)
         _log(trainer, self.report)
 
     def _planned(
         self, trainer: Trainer, module: LightningModule, stage: int
-    ) -> tuple[dict[str, Any], Report]:
+    ) -> tuple[dict[str, Any], dict[str, Any], Report]:
         options = replace(self._options, budget=self._options.budget ** (stage / self._stages))
         chosen, batches = choose_layers(module, self._layers, self._exclude), self._calibration
         batches = None if batches is None else running.as_in_training(trainer, batches)
         with trainer.precision_plugin.forward_context():
-            matrices, report = plan(module, chosen, options, batches, self._forward, False)
-        return {name: matrix.cpu().state_dict() for name, matrix in matrices.items()}, report
+            found = plan(module, chosen, options, batches, self._forward, False)
+        states = {name: matrix.cpu().state_dict() for name, matrix in found.matrices.items()}
+        return states, {name: bias.cpu() for name, bias in found.biases.items()}, found.report
 
 
 def _log(trainer: Trainer, report: Report) -> None:

@@ -33,9 +33,9 @@ def swap_parameters(
     """A layer's ``new`` parameters join its old weight's group, and a new bias the old one's."""
     before, after = ({id(p) for p in own.values()} for own in (old, new))
     arriving: dict[bool, list[tuple[str, nn.Parameter]]] = {True: [], False: []}
-    for name, parameter in new.items():
+    for own, parameter in new.items():
         if id(parameter) not in before:
-            arriving[name == "bias"].append((name, parameter))
+            arriving[own == "bias"].append((own, parameter))
     names = {id(parameter): name for name, parameter in old.items()}
     for group in optimizer.param_groups:
         labels = group.get("param_names", [""] * len(group["params"]))

@@ -19,10 +19,12 @@ from .optimizers import swap_parameters
 
 
 def packed_layers(
-    module: nn.Module, states: Mapping[str, Mapping[str, Tensor]]
+    module: nn.Module,
+    states: Mapping[str, Mapping[str, Tensor]],
+    biases: Mapping[str, Tensor] | None = None,
 ) -> dict[str, NMDLayer]:
     """For each named layer, one that holds the packed matrix with that state."""
-    new = holding(module, rebuilt_matrices(module, states, "the checkpoint"))
+    new = holding(module, rebuilt_matrices(module, states, "the checkpoint"), biases)
     for name, layer in new.items():
         layer._from_callback = getattr(module.get_submodule(name), "_from_callback", True)
     return new

@@ -75,7 +75,12 @@ def stored_form(model: Saved, half: bool) -> tuple[dict[str, Tensor], dict[str, 
 
 
 def load(path: str | os.PathLike[str], *, device: torch.device | str = "cpu") -> Saved:
-    """Read a model that ``save`` wrote. No code in the file is run."""
+    """Read a model that ``save`` wrote. No code in the file is run.
+
+    Args:
+        path: The file.
+        device: Where the model is put.
+    """
     tensors, metadata = read_container(path)
     if metadata.get("model") == "network":
         raise ValueError(f"{path} holds a network; use nn.load_compressed(fresh_net, path).")

@@ -127,7 +127,7 @@ class PackedMatrix(nn.Module):
         return f"shape={self.shape}, {self.describe()}"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
         self._layout = Layout.of(self._buffers)
 
     # What layers compute with.
@@ -205,7 +205,7 @@ class PackedMatrix(nn.Module):
         fixed = {name: own for name, own in self._buffers.items() if own is not None}
         self._buffers.update(dict.fromkeys(fixed))
         try:
-            super()._apply(fn, recurse)
+            super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
             for name, own in fixed.items():
                 probe = fn(own.new_empty(0))
                 fixed[name] = fn(own) if probe.dtype == own.dtype else own.to(probe.device)

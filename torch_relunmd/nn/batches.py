@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any, TypeAlias
@@ -54,6 +55,8 @@ def outputs(net: nn.Module, calibration: Any, forward: Forward | None) -> Iterat
 def evaluating(net: nn.Module) -> Iterator[None]:
     """Eval mode for a while; each module then gets its own mode back."""
     with ExitStack() as undo:
+        if "torch._dynamo" in sys.modules:  # compiled code would not call new hooks
+            undo.enter_context(torch.compiler.set_stance("force_eager"))
         for module in net.modules():
             undo.callback(setattr, module, "training", module.training)
         net.eval()

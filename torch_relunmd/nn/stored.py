@@ -37,7 +37,7 @@ class Stored(NamedTuple):
 
 def file_bytes(net: nn.Module) -> int:
     """The size of its file, to within a few bytes for each tensor's line in the header."""
-    if any(isinstance(own, nn.parameter.UninitializedTensorMixin) for own in net.parameters()):
+    if any(nn.parameter.is_lazy(own) for own in net.parameters()):
         return 0
     stored = Stored.of(net)
     named = [*stored.tensors.items(), *stored.buffers.items()]

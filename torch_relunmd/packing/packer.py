@@ -13,17 +13,18 @@ from ..models.storage.indices import elias_fano_bytes
 from ..models.storage.parts import Parts
 from ..target import Matrix, Target
 from .baselines import svd_rank, top_k_count
-from .candidates import WORTH_FINISHING, Candidate, Precision, lowest
+from .candidates import Candidate, Precision, lowest
 from .forms import grid, low_rank, nmd, softmax, sparse
-from .forms.calibrated import CalibratedMix, spectrum
+from .forms.calibrated import CalibratedMix, leading_directions, rounded_factors, spectrum
 from .metric import Metric, Usage
-from .rounding.tables import Array
+from .rounding.tables import TABLE_BYTES, Array
 from .source import Source
 from .top_k import largest, rising_squares
 from .units import in_own_units
 
 # Bits for each entry: below the first there is no grid, and from the second it is hard to beat.
 _LEAST_GRID_BITS, AMPLE_GRID_BITS = 0.4, 1.8
+_THIN_WIDTH = 5
 _NEGLIGIBLE = 1e-9  # of ‖X‖²: about what 16 bits leave
 # Estimates leave out that forms mix, and that kept entries are refitted.
 _WORTH_TRYING, _WORTH_REFITTING = 2.5, 6.0
@@ -54,8 +55,6 @@ def packer_for(X: Matrix, precision: Precision, usage: Usage | None = None) -> P
 class Packer:
     """Lowers the squared error of the entries."""
 
-    is_calibrated = False
-
     def __init__(self, source: Source, precision: Precision) -> None:
         self.source, self._precision = source, precision
         self._size = math.prod(source.shape)
@@ -75,9 +74,7 @@ class Packer:
 
     def errors(self, fitted: Tensor, nbytes: int) -> Errors:
         """Of a dense result, and of the simple ways to spend ``nbytes``."""
-        X, plain = self._matrix, self._plain
-        if plain is None or plain.nbytes > nbytes:
-            plain = grid.plainly_rounded(X, nbytes, self._precision.dtype)
+        X, plain = self._matrix, self._plainly_rounded(nbytes)
         return Errors(
             self._error(fitted.to(X.dtype) / self.source.target.scale),
             *self._baseline_errors(nbytes),
@@ -88,9 +85,7 @@ class Packer:
         source, precision = self.source, self._precision
         entries = source.largest_entries(sparse.most_count(self._size, nbytes))
         best = self._plain_or(Candidate(Parts(source.shape, "sparse"), source.energy), nbytes)
-        if self._grid_estimates([nbytes])[0] < WORTH_FINISHING * min(
-            best.loss * WORTH_FINISHING, self._sparse_estimates([nbytes])[0]
-        ):
+        if self._grid_estimates([nbytes])[0] < _WORTH_TRYING * self._sparse_estimates([nbytes])[0]:
             best = lowest(best, *grid.on_a_grid(self._metric, nbytes, precision.dtype))
         alone = Candidate(best.parts, math.inf)
         if entries.rest < best.loss and self._may_be_sparse(nbytes, best.loss):
@@ -120,9 +115,14 @@ class Packer:
         return bool(self._low_rank_estimates([nbytes])[0] < _WORTH_TRYING * best.loss)
 
     def _plain_or(self, best: Candidate, nbytes: int) -> Candidate:
-        if self._has_grid(nbytes):
+        plain = self._plainly_rounded(nbytes) if self._has_grid(nbytes) else None
+        return best if plain is None else lowest(best, self._scored(plain))
+
+    def _plainly_rounded(self, nbytes: int) -> Parts | None:
+        """It is asked for again with the bytes that were spent, and most often still fits."""
+        if self._plain is None or self._plain.nbytes > nbytes:
             self._plain = grid.plainly_rounded(self._matrix, nbytes, self._precision.dtype)
-        return best if self._plain is None else lowest(best, self._scored(self._plain))
+        return self._plain
 
     def _scored(self, parts: Parts) -> Candidate:
         return Candidate(parts, self._metric.loss(self._matrix - parts.dense(self._matrix)))
@@ -177,8 +177,6 @@ class Packer:
 class CalibratedPacker(Packer):
     """Lowers the error in a layer's outputs. Its baselines get the same inputs."""
 
-    is_calibrated = True
-
     def __init__(self, source: Source, precision: Precision, usage: Usage) -> None:
         super().__init__(source, precision)
         A = self._matrix
@@ -208,8 +206,35 @@ class CalibratedPacker(Packer):
             best = lowest(best, *(self._scored(own.parts) for own in found))
         return best
 
+    def thin_rank(self, nbytes: int) -> int:
+        """How many terms fit, at a width whose rounding is small beside a thin layer's error."""
+        size, lines = self._precision.dtype.itemsize, sum(self.source.shape)
+        if not self._precision.rounds:
+            return nbytes // (size * lines)
+        return int((nbytes - 4 * TABLE_BYTES) / (_THIN_WIDTH * lines / 8 + 2 * size + 2))
+
+    def thin(self, W: Tensor, H: Tensor, nbytes: int) -> Parts | None:
+        """Given factors within ``nbytes``, rounded so as to change their outputs least."""
+        scale, dtype = self.source.target.scale, self._precision.dtype
+        parts = rounded_factors(W / scale, H, self._metric, nbytes, dtype)
+        return None if parts is None else in_own_units(parts, scale, dtype)
+
+    def baselines(self, nbytes: int) -> list[Tensor | None]:
+        """The weights that SVD, top-k and plain rounding would give, in X's own units."""
+        A, C, plain = self._matrix, self._on_inputs.C, self._plainly_rounded(nbytes)
+        assert C is not None
+        Q = leading_directions(A, C)[:, : svd_rank(self.source, nbytes)]
+        found = Q @ (Q.T @ A), self._by_top_k(nbytes), plain and plain.dense(A)
+        return [None if own is None else own * self.source.target.scale for own in found]
+
+    def _by_top_k(self, nbytes: int) -> Tensor:
+        A, C = self._matrix, self._on_inputs.C
+        assert C is not None
+        sizes = (A * C.diagonal().sqrt()).abs().flatten()
+        return A * largest(sizes, top_k_count(self.source, nbytes)).view_as(A)
+
     @cached_property
-    def _entry_losses(self) -> Tensor:  # type: ignore[override]
+    def _entry_losses(self) -> Tensor:
         return rising_squares(self._mix.B[self._matrix != 0])
 
     def _term_losses(self, rank: int) -> tuple[Array, float]:
@@ -225,6 +250,4 @@ class CalibratedPacker(Packer):
         assert C is not None
         squares = spectrum(A, C)
         by_svd = squares[svd_rank(self.source, nbytes) :].sum() / squares.sum().clamp(min=1e-30)
-        sizes = (A * C.diagonal().sqrt()).abs().flatten()
-        kept = largest(sizes, top_k_count(self.source, nbytes)).view_as(A)
-        return math.sqrt(by_svd), self._error(A * kept)
+        return math.sqrt(by_svd), self._error(self._by_top_k(nbytes))

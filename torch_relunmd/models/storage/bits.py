@@ -61,7 +61,7 @@ def is_traced() -> bool:
     """Whether operations are being recorded or transformed, so that only plain ones will do."""
     return (
         torch.compiler.is_compiling()
-        or torch.jit.is_tracing()
+        or torch._C._get_tracing_state() is not None
         or torch._C._are_functorch_transforms_active()
         or torch.autograd.forward_ad._current_level >= 0
     )

@@ -84,7 +84,7 @@ class ReadOnly(Tensor):
     def __deepcopy__(self, memo: Any) -> Tensor:
         return self._compute().clone()
 
-    def __repr__(self, *, tensor_contents: Any = None) -> str:
+    def __repr__(self, *, tensor_contents: Any = None) -> str:  # type: ignore[override]
         return repr(self._compute())
 
 

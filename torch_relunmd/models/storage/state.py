@@ -77,7 +77,8 @@ def to_parts(layout: Layout, state: Mapping[str, Any]) -> Parts:
     def numbers(name: str) -> Any:
         if name not in layout.coded:
             return state.get(name)
-        return Coded(*layout.coded[name], *[state.get(f"{name}_{key}") for key in _CODED_TENSORS])
+        tensors: list[Any] = [state.get(f"{name}_{key}") for key in _CODED_TENSORS]
+        return Coded(*layout.coded[name], *tensors)
 
     support: Support | None = None
     if state.get("places") is not None:
@@ -92,6 +93,8 @@ def to_parts(layout: Layout, state: Mapping[str, Any]) -> Parts:
 def check_state(state: Mapping[str, Tensor]) -> None:
     """Refuse tensors that make no matrix."""
     layout = Layout.of(state)
+    if missing := [name for name in layout.coded if f"{name}_scale" not in state]:
+        raise ValueError(f"{missing[0]} has no scale")
     parts = to_parts(layout, state)
     (m, n), rank, count = parts.shape, parts.rank, parts.entries
     has_factors = parts.form not in ("sparse", "rounded")

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
 from ...models import PackedMatrix
 from ..batches import Forward
@@ -43,7 +44,8 @@ def compress(
         exclude: The same, for layers to leave alone.
         calibration: Batches of input. With them it is the network's outputs that change least,
             rather than the weights. They are run forwards and backwards, and each layer then
-            needs memory for the square of its number of inputs.
+            needs memory for the square of its number of inputs. A layer that feeds only a ReLU
+            becomes two thin products where that gives the better activations.
         forward: ``forward(net, batch)`` runs a batch and returns the output. The default passes a
             mapping as keywords, the leading items of a tuple or list, or else the batch itself.
         half: Let numbers have 16 bits or fewer. Otherwise none is rounded: factors and sparse
@@ -59,10 +61,10 @@ def compress(
     """
     options = Options.checked(budget, half, effort)
     chosen, before = choose_layers(net, layers, exclude), Sizes.of(net)
-    matrices, report = plan(net, chosen, options, calibration, forward, progress)
+    matrices, biases, report = plan(net, chosen, options, calibration, forward, progress)
     for matrix in matrices.values() if train_values else ():
         matrix._unround()
-    replace_layers(net, holding(net, matrices))
+    replace_layers(net, holding(net, matrices, biases))
     return for_network(report, net, before)
 
 
@@ -92,12 +94,17 @@ def dense_successor(layer: NMDLayer) -> nn.Module:
     return dense
 
 
-def holding(net: nn.Module, matrices: Mapping[str, PackedMatrix]) -> dict[str, NMDLayer]:
-    """For each named layer, one like it that holds that matrix."""
+def holding(
+    net: nn.Module, matrices: Mapping[str, PackedMatrix], biases: Mapping[str, Tensor] | None = None
+) -> dict[str, NMDLayer]:
+    """For each named layer, one like it that holds that matrix, and perhaps another bias."""
     new = {}
     for name, matrix in matrices.items():
         layer = net.get_submodule(name)
         kind = stand_in(layer)
         assert kind is not None
         new[name] = kind._replacing(layer, matrix)
+        if biases and name in biases and (old := new[name].bias) is not None:
+            with torch.inference_mode(False):
+                new[name].bias = nn.Parameter(biases[name].to(old, copy=True), old.requires_grad)
     return new

@@ -14,16 +14,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+from torch.nn.modules.batchnorm import _BatchNorm
 from torch.utils._pytree import tree_leaves
 
 from ...linalg import exact_arithmetic, keep_freed_memory
 from ...models.base import seeded_generator
+from ...optim.activations import RowSample
 from ...packing.metric import Usage
 from ..batches import Forward, evaluating, outputs
+from ..gating.flow import Feed, ReLUFlow
 from ..layers.kinds import padded_input
 from ..padding import Padding
 
-_GRAM_BLOCK, _PATCH_ENTRIES = 384, 1 << 24
+_GRAM_BLOCK, _PATCH_ENTRIES, _SAMPLED_ROWS = 384, 1 << 24, 8192
 _NOISE_ENTRIES, _LEAST_PROBED_ROWS, _MOST_PROBES = 1 << 21, 256, 8
 _AMPLE_PROBED_ROWS, _PROBE_EVERY = 2048, 4
 
@@ -37,6 +40,8 @@ class Seen:
         self._upper: Tensor | None = None
         self._rows: Tensor | None = None
         self.samples = 0
+        self.feed: Feed | None = None  # if its output reaches nothing but a ReLU
+        self.sample: RowSample | None = RowSample(_SAMPLED_ROWS) if self._has_gram else None
         self._squares = 0.0  # of one input, summed over the samples
 
     def usage(self) -> Usage | None:
@@ -66,6 +71,8 @@ class Seen:
             rows = rows.to(torch.promote_types(rows.dtype, torch.float32))
             self.samples += len(rows)
             self._squares += float(rows.square().sum()) / rows.shape[1]
+            if self.sample is not None:
+                self.sample.add(rows)
             if self._has_gram:
                 n = rows.shape[1]
                 self._upper = rows.new_zeros(n, n) if self._upper is None else self._upper
@@ -101,19 +108,29 @@ def calibrate(
     """Run ``net`` in eval mode. Its parameters get no gradients."""
     keep_freed_memory()
     seen = {name: Seen(layer) for name, layer in layers.items()}
+    flow = ReLUFlow({name: layers[name] for name, own in seen.items() if own.sample is not None})
+    # A norm that goes on training would follow a thin layer's outputs, which differ by design.
+    has_fixed_norms = not any(isinstance(m, _BatchNorm) and m.training for m in net.modules())
     with ExitStack() as undo:
         undo.enter_context(torch.inference_mode(False))
         undo.enter_context(torch.enable_grad())
         undo.enter_context(evaluating(net))
-        watcher = _Watcher(undo.enter_context(Padding().watching(net)))
+        watcher = _Watcher(undo.enter_context(Padding().watching(net)), flow)
         for name, layer in layers.items():
             hook = watcher.hook_for(seen[name])
             undo.enter_context(layer.register_forward_hook(hook, with_kwargs=True))
+        undo.enter_context(flow.watching(net))
         for output in outputs(net, calibration, forward):
-            watcher.probe(output)
+            flow.returned(output)
+            for name in seen.keys() - (flow.rectified - flow.obstacles.keys()):
+                seen[name].sample = None
+            with flow.paused():
+                watcher.probe(output)
             del output  # with its graph, before the next batch makes one
             torch.set_grad_enabled(watcher.probes_next())
             after_batch()
+    for name, feed in flow.feeds().items():
+        seen[name].feed = feed if feed.scale is None or has_fixed_norms else None
     for name, own in seen.items():
         if not own.is_finite:
             raise ValueError(f"The inputs of {name} hold NaN or infinity; check the calibration.")
@@ -121,8 +138,8 @@ def calibrate(
 
 
 class _Watcher:
-    def __init__(self, padding: Padding) -> None:
-        self._padding, self._generator = padding, seeded_generator(0)
+    def __init__(self, padding: Padding, flow: ReLUFlow) -> None:
+        self._padding, self._flow, self._generator = padding, flow, seeded_generator(0)
         # Each layer's output is made to depend on this, so that a gradient for it passes them all.
         self._anchor = torch.zeros((), device="cpu", requires_grad=True)
         self._is_probing = False
@@ -141,7 +158,7 @@ class _Watcher:
                 self._padding.real(x if x.is_floating_point() else output) if has_tokens else None
             )
             if not self._is_probing:  # else activation checkpointing runs the layer again
-                with exact_arithmetic(x.device):
+                with self._flow.paused(), exact_arithmetic(x.device):
                     seen.add_inputs(x.detach(), real)
             if output.is_nested or not torch.is_grad_enabled():
                 return None

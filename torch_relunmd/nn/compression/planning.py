@@ -7,24 +7,33 @@ import statistics
 import sys
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from ... import checks
 from ...linalg import exact_arithmetic
 from ...models import PackedMatrix
 from ...models.packed import state_bytes
+from ...models.storage.parts import Parts
 from ...packing.budget import shared_out, sizes_around
 from ...packing.candidates import Precision
-from ...packing.packer import AMPLE_GRID_BITS, Packer, least_bytes, packer_for
+from ...packing.packer import (
+    AMPLE_GRID_BITS,
+    CalibratedPacker,
+    Errors,
+    Packer,
+    least_bytes,
+    packer_for,
+)
 from ..batches import Forward
 from ..layers.base import NMDLayer
 from ..layers.weights import present_value, weight_matrix
 from ..selectors import obstacles
 from .calibration import Seen, calibrate
 from .report import LayerReport, Report
+from .through_relu import ThroughReLU
 
 # No layer gets less than this part of its even share, since its errors only estimate its worth.
 _LEAST_SHARE, _LEAST_SHARE_IF_MEASURED = 0.75, 0.5
@@ -43,6 +52,12 @@ class Options:
         return cls(budget, half, checks.real_number(effort, "effort", 0))
 
 
+class Plan(NamedTuple):
+    matrices: dict[str, PackedMatrix]
+    biases: dict[str, Tensor]  # of the layers that were fitted through their ReLU
+    report: Report
+
+
 def plan(
     net: nn.Module,
     chosen: Mapping[str, nn.Module],
@@ -50,7 +65,7 @@ def plan(
     calibration: Iterable[Any] | None,
     forward: Forward | None,
     progress: bool | None,
-) -> tuple[dict[str, PackedMatrix], Report]:
+) -> Plan:
     skipped = obstacles(net, chosen)
     jobs = [_Job(name, layer, options) for name, layer in chosen.items() if name not in skipped]
     skipped |= {job.name: "it would not shrink" for job in jobs if job.least >= job.weight_bytes}
@@ -75,13 +90,15 @@ def plan(
     else:
         sizes = _shares(jobs, total, steps("weighing layers", jobs))
     matrices, rows = {}, []
+    biases: dict[str, Tensor] = {}
     for job, size in zip(steps("packing layers", jobs), sizes, strict=True):
         if job.is_packed and job.present_bytes <= size:
             skipped[job.name] = "it is within its share already"
         else:
-            matrices[job.name], row = job.packed(size)
+            matrices[job.name], bias, row = job.packed(size)
+            biases |= {} if bias is None else {job.name: bias}
             rows.append(row)
-    return matrices, Report(layers=tuple(rows), skipped=skipped)
+    return Plan(matrices, biases, Report(layers=tuple(rows), skipped=skipped))
 
 
 def _weights_budget(jobs: list[_Job], budget: float) -> int:
@@ -133,11 +150,8 @@ class _Job:
 
     def curve(self, even: float, usual_worth: float) -> dict[int, float]:
         """The loss for each number of bytes beyond the least."""
-        trust = (
-            self.seen.samples / (self.seen.samples + _FEW_SAMPLES)
-            if self.seen and self.worth
-            else 0
-        )
+        samples = self.seen.samples if self.seen and self.worth else 0
+        trust = samples / (samples + _FEW_SAMPLES)
         worth = (self.worth or 1.0) ** trust * usual_worth ** (1 - trust)
         least_share = trust * _LEAST_SHARE_IF_MEASURED + (1 - trust) * _LEAST_SHARE
         # Estimates are poor below a good grid's bits, so a layer that can have those keeps them.
@@ -148,24 +162,46 @@ class _Job:
             losses = self._packer().estimated_losses([self.least + own for own in extras])
         return {size - self.least: worth * v for size, v in losses.items()}
 
-    def packed(self, nbytes: int) -> tuple[PackedMatrix, LayerReport]:
+    def packed(self, nbytes: int) -> tuple[PackedMatrix, Tensor | None, LayerReport]:
+        """The matrix, a new bias if that goes with it, and the report's row."""
         with exact_arithmetic(self._device):
-            packer = self._packer()
-            parts, dtype = packer.packed(nbytes, self._effort), self._precision.dtype
-            matrix = PackedMatrix._from_parts(parts, dtype, self._device, trainable=True)
-            errors = packer.errors(matrix(), matrix.nbytes)
+            packer, thin = self._packer(), None
+            matrix = self._as_matrix(packer.packed(nbytes, self._effort))
+            if isinstance(packer, CalibratedPacker) and (relu := self._through_relu()):
+                thin = relu.better_than(matrix(), packer, nbytes, self._effort)
+                if thin is not None:
+                    matrix = self._as_matrix(thin.parts)
+                    rivals = packer.baselines(matrix.nbytes)
+                    found = [math.nan if own is None else relu.error(own) for own in rivals]
+                    errors = Errors(relu.error(matrix(), thin.bias), *found)
+            if thin is None:
+                errors = packer.errors(matrix(), matrix.nbytes)
         self.seen = None
-        return matrix, LayerReport(
-            name=self.name,
-            bytes_before=self.weight_bytes + self.bias_bytes,
-            bytes_after=matrix.nbytes + self.bias_bytes,
-            form=matrix.describe(),
-            calibrated=packer.is_calibrated,
-            error=errors.ours,
-            svd_error=errors.svd,
-            top_k_error=errors.top_k,
-            rounding_error=errors.rounding,
+        return (
+            matrix,
+            None if thin is None else thin.bias,
+            LayerReport(
+                name=self.name,
+                bytes_before=self.weight_bytes + self.bias_bytes,
+                bytes_after=matrix.nbytes + self.bias_bytes,
+                form=matrix.describe(),
+                calibrated=isinstance(packer, CalibratedPacker),
+                through_relu=thin is not None,
+                error=errors.ours,
+                svd_error=errors.svd,
+                top_k_error=errors.top_k,
+                rounding_error=errors.rounding,
+            ),
         )
+
+    def _as_matrix(self, parts: Parts) -> PackedMatrix:
+        return PackedMatrix._from_parts(parts, self._precision.dtype, self._device, trainable=True)
+
+    def _through_relu(self) -> ThroughReLU | None:
+        if not (self._effort and self.seen and self.seen.feed and self.seen.sample):
+            return None
+        layer = weight_matrix(self.layer), present_value(self.layer, "bias")
+        return ThroughReLU(*layer, self.seen.feed, self.seen.sample.rows())
 
     def _packer(self) -> Packer:
         try:

@@ -37,6 +37,7 @@ class LayerReport:
     svd_error: float
     top_k_error: float
     rounding_error: float = math.nan
+    through_relu: bool = False  # if so, all its errors are those of the activations
 
 
 class Sizes(NamedTuple):
@@ -57,7 +58,8 @@ class Report:
 
     Attributes:
         layers: One row for each compressed layer: its ``name``, ``bytes_before``, ``bytes_after``,
-            ``form`` and relative ``error``, which is in its outputs if it was ``calibrated``. In
+            ``form`` and relative ``error``, which is in its outputs if it was ``calibrated``, and
+            in its activations if it was fitted ``through_relu``. In
             the same bytes, the plain methods have ``rounding_error``, ``svd_error`` and
             ``top_k_error``.
         skipped: For each chosen layer that stayed as it was, the reason.
@@ -89,7 +91,8 @@ class Report:
         rows: list[tuple[object, ...]] = [
             (
                 *(row.name, row.bytes_before, row.bytes_after, row.form),
-                *("outputs" if row.calibrated else "weight", row.error),
+                "activations" if row.through_relu else "outputs" if row.calibrated else "weight",
+                row.error,
                 "no room" if math.isnan(row.rounding_error) else row.rounding_error,
                 *(row.svd_error, row.top_k_error),
             )
@@ -134,5 +137,5 @@ def for_network(report: Report, net: nn.Module, before: Sizes) -> Report:
 
 
 def _nbytes(tensor: Tensor) -> int:
-    is_lazy = isinstance(tensor, nn.parameter.UninitializedTensorMixin)
+    is_lazy = nn.parameter.is_lazy(tensor)
     return 0 if is_lazy else tensor.numel() * tensor.element_size()

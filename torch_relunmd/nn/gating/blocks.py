@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from collections import Counter
 from collections.abc import Mapping
 from contextlib import ExitStack
@@ -79,8 +78,6 @@ def _calibrate(
                 samples[name].add(padding.rows(args[0] if args else next(iter(kwargs.values()))))
 
     with ExitStack() as stack:
-        if "torch._dynamo" in sys.modules:  # compiled code would not call the hooks
-            stack.enter_context(torch.compiler.set_stance("force_eager"))
         for name, layer in layers.items():
             hook = partial(sample, name)
             stack.enter_context(layer.register_forward_pre_hook(hook, with_kwargs=True))

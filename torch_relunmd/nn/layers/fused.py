@@ -22,7 +22,7 @@ _FEW_TOKENS = 16
 class _Prepared(NamedTuple):
     """Describing a matrix takes longer than the product. This holds while its tensors stay put."""
 
-    key: list[object]
+    key: object
     job: storage.PackedProduct | None
 
 

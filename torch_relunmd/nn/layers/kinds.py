@@ -18,7 +18,7 @@ from .weights import is_transposed_linear, random_matrix, source_parameter, weig
 Pair = int | tuple[int, int]
 
 
-class NMDLinear(NMDLayer, nn.Linear):
+class NMDLinear(NMDLayer, nn.Linear):  # type: ignore[misc, override]
     """``nn.Linear`` whose (out_features, in_features) weight is a signed NMD of that ``rank``.
 
     It starts with entries as large as the dense layer's.
@@ -83,7 +83,7 @@ def _for_conv1d() -> Any:
     return import_module(".conv1d", __package__).NMDConv1D
 
 
-class NMDEmbedding(NMDLayer, nn.Embedding):
+class NMDEmbedding(NMDLayer, nn.Embedding):  # type: ignore[override]
     """``nn.Embedding`` whose table is a signed NMD of that ``rank``; it computes only rows in use.
 
     Indices of any shape (…) give (…, embedding_dim).
@@ -161,7 +161,7 @@ class NMDEmbedding(NMDLayer, nn.Embedding):
         return self._padded(matrix, torch.arange(len(matrix), device=matrix.device))
 
 
-class NMDConv2d(NMDLayer, nn.Conv2d):
+class NMDConv2d(NMDLayer, nn.Conv2d):  # type: ignore[misc, override]
     """``nn.Conv2d`` whose filters are the rows of a signed NMD of that ``rank``.
 
     It maps (batch, in_channels, height, width) to (batch, out_channels, new height, new width).
@@ -243,9 +243,7 @@ class NMDConv2d(NMDLayer, nn.Conv2d):
 
 def _is_exported_to_onnx() -> bool:
     """ONNX cannot search a sorted tensor, as finding single rows does."""
-    return (
-        torch.compiler.is_exporting() or torch.jit.is_tracing()
-    ) and torch.onnx.is_in_onnx_export()
+    return torch.compiler.is_exporting() and torch.onnx.is_in_onnx_export()
 
 
 def padded_input(layer: nn.Conv2d | NMDConv2d, input: Tensor) -> Tensor:

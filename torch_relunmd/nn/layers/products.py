@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import torch
 from torch import Tensor
-from torch.nn import functional
+from torch.nn import functional, grad
 
 from ...linalg import without_autocast
 from ...models import PackedMatrix
@@ -74,14 +74,12 @@ class Convolution:
         return functional.conv2d(x, W[..., None, None])
 
     def input_gradient(self, x: Tensor, weight: Tensor, upstream: Tensor) -> Tensor:
-        found: Tensor = torch.nn.grad.conv2d_input(
-            x.shape, self._filters(weight), upstream, *self.options
-        )
+        found: Tensor = grad.conv2d_input(x.shape, self._filters(weight), upstream, *self.options)
         return found
 
     def weight_gradient(self, x: Tensor, weight: Tensor, upstream: Tensor) -> Tensor:
         shape = len(weight), *self.filter_shape
-        found: Tensor = torch.nn.grad.conv2d_weight(x, shape, upstream, *self.options)
+        found: Tensor = grad.conv2d_weight(x, shape, upstream, *self.options)
         return found.reshape(weight.shape)
 
     def _filters(self, weight: Tensor) -> Tensor:

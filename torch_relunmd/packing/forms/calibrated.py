@@ -33,6 +33,13 @@ def spectrum(B: Tensor, C: Tensor) -> Tensor:
     return values.flip(0).clamp(min=0)
 
 
+def leading_directions(B: Tensor, C: Tensor) -> Tensor:
+    """Its eigenvectors, in that order: the directions in which the outputs vary most."""
+    gram, Z = _shorter_gram(B, C)
+    vectors = eigh(gram)[1].flip(1)
+    return vectors if Z is None else torch.nn.functional.normalize(Z @ vectors, dim=0, eps=1e-30)
+
+
 def _shorter_gram(B: Tensor, C: Tensor) -> tuple[Tensor, Tensor | None]:
     """BCBᵀ; or, for a tall B, ZᵀZ and a Z with ZZᵀ = BCBᵀ."""
     if len(B) <= B.shape[1]:
@@ -58,12 +65,7 @@ class CalibratedMix:
 
     @cached_property
     def _leading(self) -> Tensor:
-        """The directions in which the outputs vary, the most first."""
-        gram, Z = _shorter_gram(self.B, self._C)
-        vectors = eigh(gram)[1].flip(1)
-        return (
-            vectors if Z is None else torch.nn.functional.normalize(Z @ vectors, dim=0, eps=1e-30)
-        )
+        return leading_directions(self.B, self._C)
 
     def low_rank(self, nbytes: int) -> list[Candidate]:
         return self._fitted(nbytes, nbytes)

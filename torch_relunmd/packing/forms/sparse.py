@@ -35,7 +35,7 @@ def usual_count(size: int, nbytes: int, precision: Precision, width: int = USUAL
     def cost(count: int) -> float:
         return count * (width + min(math.log2(size / count) + 1.6, size / count)) / 8
 
-    return bisect_right(range(1, size + 1), nbytes, key=cost)
+    return bisect_right(range(1, size + 1), float(nbytes), key=cost)
 
 
 def most_count(size: int, nbytes: int) -> int:

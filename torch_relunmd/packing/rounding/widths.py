@@ -23,7 +23,7 @@ def distortion(bits: float) -> float:
 
 def row_losses(energy: Tensor) -> Array:
     """(rows, widths): what each row would lose at each width."""
-    return energy.cpu().numpy().astype(np.float64)[:, None] * DISTORTION
+    return np.outer(energy.cpu().numpy().astype(np.float64), DISTORTION)
 
 
 def best_widths(losses: Array, columns: int, nbytes: int, table_bytes: int) -> Tensor | None:
