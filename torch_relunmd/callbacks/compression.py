@@ -26,11 +26,11 @@ class NMDCompression(Callback):
 
     It serves one device and DDP. Checkpoints hold the replaced layers both packed and dense: the
     module's own ``load_from_checkpoint`` gives a dense model with the same outputs, and
-    ``nn.load_compressed`` the compressed one. It logs under ``nmd/``.
+    ``nn.load_compressed`` the compressed one. It logs under ``nmd/``. ``layers``, ``exclude``,
+    ``forward``, ``half`` and ``effort`` are as in ``nn.compress``.
 
     Args:
-        budget: As in ``nn.compress``, as are ``layers``, ``exclude``, ``forward``, ``half`` and
-            ``effort``.
+        budget: As in ``nn.compress``.
         epoch: Compress when this epoch starts.
         step: Compress before this optimizer step. With neither, it compresses when training ends.
         stages: Reach the budget in this many equal ratios.

@@ -31,6 +31,9 @@ class NMDGating(Callback):
     Checkpoints hold the dense module; ``nn.save_compressed`` keeps the gates. If the Trainer loads
     a checkpoint into a gated module, to test, validate or predict, the gates are fitted again.
 
+    ``rank``, ``layers``, ``exclude``, ``forward``, ``max_error``, ``effort`` and ``force`` are as
+    in ``nn.gate``.
+
     Args:
         keep: As in ``nn.gate``, as are ``rank``, ``layers``, ``exclude``, ``forward``,
             ``max_error``, ``effort`` and ``force``.

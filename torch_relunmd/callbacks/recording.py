@@ -37,6 +37,7 @@ class AttentionRecorder(Recordings, Callback):
     """``nn.AttentionRecorder`` for the batches of a Trainer, in its first process.
 
     Where the Trainer spawns or forks that process, the records come back when it ends.
+    ``layers``, ``nbytes``, ``samples`` and ``effort`` are as in that class.
 
     Args:
         every_n_steps: In training, a step is the Trainer's ``global_step``. Elsewhere it counts

@@ -265,7 +265,12 @@ class PackedMatrix(nn.Module):
 
 
 class PackedStack(nn.Module):
-    """A (..., m, n) stack of packed matrices. ``stack[i, j]`` is one of them."""
+    """A (..., m, n) stack of packed matrices. ``stack[i, j]`` is one of them.
+
+    Args:
+        matrices: All of one shape, in row-major order.
+        batch_shape: The leading sizes.
+    """
 
     def __init__(self, matrices: Sequence[PackedMatrix], batch_shape: Sequence[int]) -> None:
         super().__init__()

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from ..models.storage.parts import Parts
+from ..models.storage.parts import NUMBERS, SCALARS, Parts
 from ..models.storage.values import Coded
 
 # Within these powers of two of 1, a dtype holds a matrix in its own units, which suits training.
@@ -26,7 +26,7 @@ def in_own_units(parts: Parts, scale: float, dtype: torch.dtype) -> Parts:
         return numbers._replace(exponent=numbers.exponent + power)
 
     half = 0 if parts.form == "softmax" else exponent // 2
-    powers = {"W": half, "H": half, "offset": exponent, "grid": exponent, "values": exponent}
+    powers = dict.fromkeys((*NUMBERS, *SCALARS), exponent) | {"W": half, "H": half}
     own = parts._replace(**{name: times(getattr(parts, name), p) for name, p in powers.items()})
     fits = all(tensor.isfinite().all() for tensor in own.floats())
     return own if fits else parts._replace(exponent=exponent)

@@ -79,8 +79,8 @@ def compress(
 ) -> Compression:
     """Decompose X (m, n), beside truncated SVD and top-k sparse storage of the same bytes.
 
-    ``options`` go to ``decompose``, but for ``mask``; without any size, ``ratio`` is 0.5. With
-    ``half``, all three store 2 bytes a number, as ``save(half=True)`` does.
+    ``options`` go to ``decompose``, but for ``mask``; without ``rank`` or another size,
+    ``ratio`` is 0.5. With ``half``, all three store 2 bytes a number, as ``save`` does then.
     """
     if options.get("mask") is not None:
         raise ValueError("SVD and top-k take no mask; use decompose for a masked matrix.")

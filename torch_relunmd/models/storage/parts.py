@@ -19,7 +19,7 @@ from .values import ALL, Coded, Numbers, Rows
 # The order is part of the saved format. The first and the last have no factors.
 FORMS = ("sparse", "low rank", "relu", "signed", "softmax", "rounded")
 WITH_OFFSET = ("relu", "signed", "softmax")
-NUMBERS = ("W", "H", "grid", "values")
+NUMBERS, SCALARS = ("W", "H", "grid", "values"), ("offset", "ceiling")
 
 _ACTIVATIONS = {"relu": ReLUNMD._activate, "signed": SignedNMD._activate}
 
@@ -50,6 +50,7 @@ class Parts(NamedTuple):
     causal: bool = False  # whether the factors count only on and below the diagonal
     exponent: int = 0
     unused: int = 0  # the entries at the end of the last row of ``values`` that stand for nothing
+    ceiling: Tensor | None = None  # of the ReLU link
 
     @property
     def rank(self) -> int:
@@ -61,7 +62,15 @@ class Parts(NamedTuple):
 
     @property
     def nbytes(self) -> int:
-        held = self.W, self.H, self.offset, self.grid, self.values, *(self.support or ())
+        held = (
+            self.W,
+            self.H,
+            self.offset,
+            self.ceiling,
+            self.grid,
+            self.values,
+            *(self.support or ()),
+        )
         return sum(own.nbytes for own in held if own is not None)
 
     def indices(self) -> Tensor:
@@ -157,7 +166,7 @@ class Parts(NamedTuple):
             return None if own is None else change(own)
 
         return self._replace(
-            **{name: changed(getattr(self, name)) for name in (*NUMBERS, "offset")}
+            **{name: changed(getattr(self, name)) for name in (*NUMBERS, *SCALARS)}
         )
 
     def floats(self) -> list[Tensor]:
@@ -189,6 +198,8 @@ class Parts(NamedTuple):
     def _linked(self, product: Tensor, live: Tensor | None, entries: Entries | None) -> Tensor:
         if self.offset is not None and self.form != "softmax":
             product = _ACTIVATIONS[self.form](product, self.offset.to(product.dtype))
+            if self.ceiling is not None:
+                product = product.minimum(self.ceiling.to(product.dtype))
         elif self.offset is not None:
             left = self.offset.to(product.dtype)
             if entries is not None:

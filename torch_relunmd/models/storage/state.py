@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .indices import EliasFano, Gaps, Support, elias_fano_bytes
-from .parts import FORMS, NUMBERS, WITH_OFFSET, Parts
+from .parts import FORMS, NUMBERS, SCALARS, WITH_OFFSET, Parts
 from .values import Coded, Numbers
 
 _EXPONENT_BIAS, _CODED_EXPONENT_BIAS = 1100, 128
@@ -18,7 +18,7 @@ _GAP_TENSORS = tuple(f"gap_{name}" for name in Gaps._fields)
 _FORMAT_1_TENSORS = frozenset({"layout", "places", "W", "H", "offset", "values"})
 
 TRAINABLE = frozenset(
-    {"W", "H", "offset", "values"} | {f"{a}_{b}" for a in NUMBERS for b in ("scale", "unrounded")}
+    {*NUMBERS, *SCALARS} | {f"{a}_{b}" for a in NUMBERS for b in ("scale", "unrounded")}
 )
 
 
@@ -57,7 +57,7 @@ def to_state(parts: Parts, half: bool, device: torch.device) -> dict[str, Tensor
 
     form, exponent = FORMS.index(parts.form), parts.exponent + _EXPONENT_BIAS
     state: dict[str, Any] = {}
-    for name in "W", "H", "offset", "grid", "values":
+    for name in "W", "H", *SCALARS, "grid", "values":
         own = getattr(parts, name)
         if isinstance(own, Coded):
             state |= {f"{name}_{key}": getattr(own, key) for key in _CODED_TENSORS}
@@ -87,7 +87,8 @@ def to_parts(layout: Layout, state: Mapping[str, Any]) -> Parts:
         support = Gaps(*[state[name] for name in _GAP_TENSORS])
     W, H, grid, values = [numbers(name) for name in NUMBERS]
     held = W, H, state.get("offset"), grid, values, support
-    return Parts(layout.shape, layout.form, *held, layout.causal, layout.exponent, layout.unused)
+    described = layout.causal, layout.exponent, layout.unused
+    return Parts(layout.shape, layout.form, *held, *described, state.get("ceiling"))
 
 
 def check_state(state: Mapping[str, Tensor]) -> None:
@@ -102,6 +103,7 @@ def check_state(state: Mapping[str, Tensor]) -> None:
         (parts.W, has_factors and ((rank, m) if "W" in layout.coded else (m, rank))),
         (parts.H, has_factors and (rank, n)),
         (parts.offset, parts.form in WITH_OFFSET and ()),
+        (parts.ceiling, parts.form == "relu" and "ceiling" in state and ()),
         (parts.grid, "grid" in layout.coded and (m, n)),
         (parts.values, count > 0 and layout.coded.get("values", [(count,)])[0]),
     ]

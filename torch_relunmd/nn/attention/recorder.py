@@ -52,7 +52,8 @@ class Recordings:
     ) -> Tensor:
         """One head's (queries, keys) map, or all heads' stacked. An activation is one head.
 
-        ``layer`` is a name, or a position in ``layers``.
+        ``step`` is one of ``steps``, ``layer`` is a name or a position in ``layers``, and
+        ``sample`` is a position in the batch.
         """
         if head is None:
             return torch.stack([packed() for packed in self._heads(step, layer, sample)])
@@ -60,7 +61,7 @@ class Recordings:
         return matrix
 
     def packed(self, step: int, layer: str | int, head: int, *, sample: int = 0) -> PackedMatrix:
-        """The same as it is stored, which ``save`` takes."""
+        """The map of that ``step``, ``layer``, ``head`` and ``sample``, as ``save`` takes it."""
         return _pick(self._heads(step, layer, sample), head, "head")
 
     def _heads(self, step: int, layer: str | int, sample: int) -> list[PackedMatrix]:

@@ -22,11 +22,7 @@ class NMDLinear(NMDLayer, nn.Linear):  # type: ignore[misc, override]
     """``nn.Linear`` whose (out_features, in_features) weight is a signed NMD of that ``rank``.
 
     It starts with entries as large as the dense layer's.
-
-    Args:
-        in_features: As in the dense layer, as are ``out_features``, ``bias``, ``device`` and
-            ``dtype``.
-        rank: The width of the factors.
+    ``bias``, ``device`` and ``dtype`` are as in that layer.
     """
 
     def __init__(
@@ -44,13 +40,13 @@ class NMDLinear(NMDLayer, nn.Linear):  # type: ignore[misc, override]
 
     @classmethod
     def from_linear(cls, layer: nn.Module, rank: int) -> Self:
-        """Fit an ``nn.Linear`` or GPT-2's ``Conv1D``, pruned or not, which stays as it is."""
+        """Fit ``layer``, an ``nn.Linear`` or GPT-2's ``Conv1D``, at ``rank``. It stays as it is."""
         if not is_transposed_linear(layer):
             _check_kind(layer, nn.Linear)
         return cls._converted(layer, rank)
 
     def forward(self, input: Tensor) -> Tensor:
-        """(..., in_features) to (..., out_features)."""
+        """Maps an ``input`` (..., in_features) to (..., out_features)."""
         return linear(self, input)
 
     def extra_repr(self) -> str:
@@ -88,11 +84,13 @@ class NMDEmbedding(NMDLayer, nn.Embedding):  # type: ignore[override]
 
     Indices of any shape (…) give (…, embedding_dim).
     The row at ``padding_idx`` gets no gradient, and is zero unless a source layer's was not.
+    ``num_embeddings``, ``device`` and ``dtype`` are as in the dense layer.
 
-    Args:
-        num_embeddings: As in the dense layer, as are ``embedding_dim``, ``padding_idx``, ``device``
-            and ``dtype``.
-        rank: The width of the factors.
+    Attributes:
+        max_norm: Always None.
+        norm_type: Not used.
+        scale_grad_by_freq: Always False.
+        sparse: The gradients are dense, whatever a replaced layer had here.
     """
 
     max_norm, norm_type, scale_grad_by_freq, sparse = None, 2.0, False, False
@@ -116,14 +114,14 @@ class NMDEmbedding(NMDLayer, nn.Embedding):  # type: ignore[override]
 
     @classmethod
     def from_embedding(cls, layer: nn.Embedding, rank: int) -> Self:
-        """Fit an ``nn.Embedding``, which stays as it is."""
+        """Fit ``layer`` at ``rank``. It stays as it is."""
         _check_kind(layer, nn.Embedding)
         if layer.max_norm is not None or layer.scale_grad_by_freq:
             raise ValueError("NMDEmbedding has no max_norm or scale_grad_by_freq; unset them.")
         return cls._converted(layer, rank)
 
     def forward(self, input: Tensor) -> Tensor:
-        """Indices of any shape to (..., embedding_dim)."""
+        """Maps an ``input`` of indices, of any shape, to (..., embedding_dim)."""
         if self._may_cache() or _is_exported_to_onnx():
             return self._padded(functional.embedding(input, self._dense_matrix()), input)
         if input.is_floating_point():
@@ -165,12 +163,19 @@ class NMDConv2d(NMDLayer, nn.Conv2d):  # type: ignore[misc, override]
     """``nn.Conv2d`` whose filters are the rows of a signed NMD of that ``rank``.
 
     It maps (batch, in_channels, height, width) to (batch, out_channels, new height, new width).
+    ``kernel_size``, ``stride``, ``padding``, ``dilation``, ``groups``, ``bias``, ``padding_mode``,
+    ``device`` and ``dtype`` are as in the dense layer.
 
-    Args:
-        in_channels: As in the dense layer, as are ``out_channels``, ``kernel_size``, ``stride``,
-            ``padding``, ``dilation``, ``groups``, ``bias``, ``padding_mode``, ``device`` and
-            ``dtype``.
-        rank: The width of the factors.
+    Attributes:
+        out_channels: As in the dense layer.
+        kernel_size: As in the dense layer.
+        stride: As in the dense layer.
+        padding: As in the dense layer.
+        dilation: As in the dense layer.
+        groups: As in the dense layer.
+        padding_mode: As in the dense layer.
+        transposed: False.
+        output_padding: None on either side.
     """
 
     transposed, output_padding = False, (0, 0)
@@ -206,12 +211,12 @@ class NMDConv2d(NMDLayer, nn.Conv2d):  # type: ignore[misc, override]
 
     @classmethod
     def from_conv2d(cls, layer: nn.Conv2d, rank: int) -> Self:
-        """Fit an ``nn.Conv2d``, which stays as it is."""
+        """Fit ``layer`` at ``rank``. It stays as it is."""
         _check_kind(layer, nn.Conv2d)
         return cls._converted(layer, rank)
 
     def forward(self, input: Tensor) -> Tensor:
-        """(batch, in_channels, height, width) to (batch, out_channels, height', width')."""
+        """Convolves an ``input`` of shape (batch, in_channels, height, width)."""
         padding = self.padding
         if self.padding_mode != "zeros" or isinstance(padding, str):
             input, padding = padded_input(self, input), (0, 0)
