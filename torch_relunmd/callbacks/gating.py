@@ -35,8 +35,7 @@ class NMDGating(Callback):
     in ``nn.gate``.
 
     Args:
-        keep: As in ``nn.gate``, as are ``rank``, ``layers``, ``exclude``, ``forward``,
-            ``max_error``, ``effort`` and ``force``.
+        keep: As in ``nn.gate``.
         calibration: Batches, such as a list or a DataLoader. They pass the same hooks as training
             batches do.
 
