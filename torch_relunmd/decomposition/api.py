@@ -11,7 +11,7 @@ import torch
 from .. import checks
 from ..kernels import Factors
 from ..linalg import exact_arithmetic
-from ..models.base import Offset
+from ..models.base import Offset, read_ceiling
 from ..optim import Solver
 from ..target import Matrix, Target, as_target
 from .loop import run
@@ -36,6 +36,7 @@ def decompose(
     signed: bool = False,
     exact_diagonal: bool = False,
     offset: Offset = 0.0,
+    ceiling: float | None = None,
     mask: Matrix | None = None,
     l2: float = 0.0,
     init: Init | None = None,
@@ -65,11 +66,14 @@ def decompose(
             unless a negative one is given, since 0 would be plain low rank.
         exact_diagonal: With ``symmetric``, store the diagonal instead of fitting it.
         offset: A fixed number, or "learn".
+        ceiling: A number c makes the model min(c, max(0, WH + offset)), which suits an X with
+            many entries at c, such as a graph of zeros and ones. No entry may be above it.
         mask: (m, n); False marks an entry as unknown.
         l2: Adds l2·(‖W‖² + ‖H‖²) to the squared error. The best model is then judged by the sum.
         init: "random", "svd", "nuclear", "sphere" or "auto"; or a model or factors, (W, H) or U,
-            which are copied. A model's offset counts only where ``offset="learn"``. The default
-            is "auto" for the solver "auto", and else the papers' "random".
+            which are copied. A model's offset counts only where ``offset="learn"``, and its
+            ceiling never. The default is "auto" for the solver "auto", and else the papers'
+            "random".
         seed: Fixes the start. Torch's global generator is not used.
         dtype: float32 or float64. The default is float32 unless X is a float64 tensor.
         device: The default is that of X.
@@ -107,6 +111,7 @@ def decompose(
         symmetric=symmetric,
         exact_diagonal=exact_diagonal,
         offset=offset,
+        ceiling=read_ceiling(ceiling, signed),
         solver=solver,
         solver_options=solver_options or {},
         l2=l2,

@@ -57,7 +57,9 @@ def encode(
 
 def _descend(model: FactorModel, target: Target, codes: Tensor, l2: float, limits: Limits) -> Fit:
     kind = SignedNMD if model._signed else ReLUNMD
-    coder = kind.from_factors(codes, model._factors()[1], offset=float(model.offset))
+    coder = kind.from_factors(
+        codes, model._factors()[1], offset=float(model.offset), ceiling=model.ceiling
+    )
     coder.H.requires_grad_(False)
     solver = ScaledLBFGS(coder, target, l2=l2)
     return uninterrupted(run(solver, coder._scaled(target), limits, progress=False))
@@ -70,6 +72,7 @@ class _Search:
         self._target, self._activate, self._l2 = target, model._activate, l2 / target.scale
         self._W, self._H, offset = model._scaled(target)
         self._offset = self._W.new_tensor(offset)
+        self._ceiling = target.scaled_ceiling(model.ceiling)
 
     def improved(self, codes: Tensor) -> Tensor:
         """``codes``, with each that a row of W beats replaced by that row."""
@@ -117,7 +120,7 @@ class _Search:
         return losses
 
     def _rows(self, codes: Tensor) -> Tensor:
-        return self._activate(codes @ self._H, self._offset)
+        return self._activate(codes @ self._H, self._offset).clamp_(max=self._ceiling)
 
 
 def _row_ranges(count: int, width: int) -> Iterator[slice]:

@@ -28,6 +28,7 @@ class Problem:
     symmetric: bool
     exact_diagonal: bool
     offset: Offset
+    ceiling: float | None
     solver: str | type[Solver]
     solver_options: Mapping[str, Any]
     l2: float
@@ -60,7 +61,10 @@ class Problem:
             check_threshold(offset)
         if isinstance(start, str):
             sweep = residual_pass(
-                target, symmetric=self.symmetric, diagonal=not self.exact_diagonal
+                target,
+                symmetric=self.symmetric,
+                diagonal=not self.exact_diagonal,
+                ceiling=self.ceiling,
             )
             fixed = None if learned else target.rounded(offset) / target.scale
             starts = Starts(target, sweep, rank, fixed, self.symmetric, generator)
@@ -80,9 +84,12 @@ class Problem:
                 offset=offset,
                 learn_offset=learn_offset,
                 diagonal=diagonal if self.exact_diagonal else None,
+                ceiling=self.ceiling,
             )
         kind = SignedNMD if target.signed else ReLUNMD
-        return kind.from_factors(W, H, offset=offset, learn_offset=learn_offset)
+        return kind.from_factors(
+            W, H, offset=offset, learn_offset=learn_offset, ceiling=self.ceiling
+        )
 
     def _model_of(self, init: Any) -> FactorModel:
         if isinstance(init, SymmetricReLUNMD if self.symmetric else FactorModel):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import torch
@@ -31,6 +32,13 @@ def row_blocks(nonzeros: SparseRows, mask: Mask | None) -> Iterator[tuple[slice,
         yield rows, block.view(-1, n)
 
 
-def projected(theta: Tensor, x: Tensor) -> Tensor:
+def projected(theta: Tensor, x: Tensor, ceiling: float = math.inf) -> Tensor:
     """Z for a dense block of Θ and the same block from ``row_blocks``."""
-    return torch.where(x == UNKNOWN, theta, torch.where(x > 0, x, theta.clamp(max=0)))
+    Z = torch.where(x == UNKNOWN, theta, torch.where(x > 0, x, theta.clamp(max=0)))
+    return Z if ceiling == math.inf else Z.where(x < ceiling, theta.clamp(min=ceiling))
+
+
+def misses(theta: Tensor, x: Tensor, ceiling: float, leak: float) -> tuple[Tensor, Tensor, Tensor]:
+    """For known entries: Θ - Z, the model's own miss, and E at that ``leak``."""
+    latent, fitted = theta - projected(theta, x, ceiling), theta.clamp(0, ceiling)
+    return latent, fitted - x, latent.where((theta > 0) & (theta < ceiling), latent * leak)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple, Protocol
 
 from torch import Tensor
@@ -15,6 +16,7 @@ class Entries(NamedTuple):
     nonzeros: SparseRows
     mask: Mask | None
     upper: bool = False  # whether only the entries above the diagonal count
+    ceiling: float = math.inf  # in scaled units; no entry is above it
 
 
 class Factors(NamedTuple):
@@ -41,7 +43,7 @@ class Residual(NamedTuple):
 
     Attributes:
         latent_loss: ‖E‖².
-        true_loss: ‖max(0, Θ) - X‖².
+        true_loss: ‖max(0, Θ) - X‖², with Θ cut off at the ceiling if there is one.
         total: The sum of E, if it was asked for.
         right: E @ right, if it was asked for.
         left: left @ E, if it was asked for.
@@ -72,7 +74,7 @@ class ResidualPass(Protocol):
             right: (n, k), to get E @ right.
             left: (k, m), to get left @ E.
             total: Whether to sum E.
-            leak: The weight of E where X > 0 > Θ. Twice E is then the gradient in Θ of
-                leak · latent loss + (1 - leak) · true loss.
+            leak: The weight of E where X > 0 > Θ, or X < ceiling < Θ. Twice E is then the gradient
+                in Θ of leak · latent loss + (1 - leak) · true loss.
             pattern: Use 1 for every nonzero of E in the products and the total.
         """

@@ -5,14 +5,17 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .dense_rows import misses
 from .interface import Factors, Residual, ResidualPass
 
 
 class SymmetricPass:
     """E = T + Tᵀ + D, where a pass gives the upper triangle T and the diagonal D is cheap."""
 
-    def __init__(self, upper: ResidualPass, diagonal: Tensor, diagonal_counts: Tensor) -> None:
-        self._upper = upper
+    def __init__(
+        self, upper: ResidualPass, diagonal: Tensor, diagonal_counts: Tensor, ceiling: float
+    ) -> None:
+        self._upper, self._ceiling = upper, ceiling
         self._diagonal = diagonal
         self._counts = diagonal_counts
 
@@ -34,11 +37,9 @@ class SymmetricPass:
         half = self._upper(
             theta, right=V, left=None if V is None else V.T, total=total, leak=leak, pattern=pattern
         )
-        x = self._diagonal
         on_diagonal = (theta.W * theta.H.T).sum(1).add_(theta.offset)
-        true = (on_diagonal.relu() - x) * self._counts
-        latent = torch.where(x > 0, on_diagonal - x, true) * self._counts
-        D = latent.where(on_diagonal > 0, latent * leak)
+        found = misses(on_diagonal, self._diagonal, self._ceiling, leak)
+        latent, true, D = (own * self._counts for own in found)
         if pattern:
             D.ne_(0)
         sums = torch.stack([latent.dot(latent), true.dot(true), D.sum()]).tolist()

@@ -29,10 +29,19 @@ def read_offset(offset: Offset) -> tuple[float, bool]:
     return 0.0, True
 
 
+def read_ceiling(ceiling: float | None, signed: bool = False) -> float | None:
+    if ceiling is None:
+        return None
+    if signed:
+        raise ValueError("The signed model has no ceiling; drop ceiling= or signed=True.")
+    return checks.real_number(ceiling, "ceiling", 0, strict=True)
+
+
 class FactorModel(nn.Module):
     """A matrix held as max(0, WH + offset). Subclasses say where W and H come from."""
 
     offset: Tensor
+    ceiling: float | None = None  # also for models that were pickled before there was one
     _signed: ClassVar[bool] = False
 
     def _factors(self) -> tuple[Tensor, Tensor]:
@@ -43,8 +52,11 @@ class FactorModel(nn.Module):
         """The model's entries from those of WH, which it may overwrite."""
         return product.add_(offset).relu_()
 
+    def _capped(self, entries: Tensor) -> Tensor:
+        return entries if self.ceiling is None else entries.clamp(max=self.ceiling)
+
     def _residual_pass(self, target: Target) -> kernels.ResidualPass:
-        return kernels.residual_pass(target)
+        return kernels.residual_pass(target, ceiling=self.ceiling)
 
     def _add_offset(self, value: float, learn: bool) -> None:
         offset = self._factors()[0].new_full((), value)
@@ -85,14 +97,15 @@ class FactorModel(nn.Module):
 
     def rows(self, index: Index | slice) -> Tensor:
         """``model()[index]``, computing only those rows: (k, n) for k indices."""
-        return self._activate(self._product(self._factors()[0][self._as_index(index)]), self.offset)
+        product = self._product(self._factors()[0][self._as_index(index)])
+        return self._capped(self._activate(product, self.offset))
 
     def entries(self, i: Index, j: Index) -> Tensor:
         """``model()[i, j]``, computing only those entries; i and j broadcast to its shape."""
         W, H = self._factors()
         with linalg.without_autocast(W.device):
             product = (W[self._as_index(i)] * H.T[self._as_index(j)]).sum(-1)
-        return self._activate(product, self.offset)
+        return self._capped(self._activate(product, self.offset))
 
     def __matmul__(self, V: Tensor) -> Tensor:
         """``model() @ V`` for V of shape (n,) or (n, k), without the dense matrix."""
@@ -114,7 +127,7 @@ class FactorModel(nn.Module):
         with torch.no_grad(), linalg.without_autocast(self.offset.device):
             indices, values = self._nonzeros()
         coo = torch.sparse_coo_tensor(
-            indices, values, self.shape, device=values.device, check_invariants=False
+            indices, self._capped(values), self.shape, device=values.device, check_invariants=False
         )
         return coo.coalesce().to_sparse(layout=layout)
 
@@ -130,7 +143,7 @@ class FactorModel(nn.Module):
     def latent_loss(
         self, X: Matrix | Target, *, mask: Matrix | None = None, relative: bool = False
     ) -> Tensor:
-        """‖Z - Θ‖², differentiable, where Z is the matrix nearest Θ with max(0, Z) = X.
+        """‖Z - Θ‖², differentiable, where Z is the matrix nearest Θ that would give X.
 
         It bounds ‖X - model()‖² from above, and unlike that has a gradient wherever X > 0.
         Neither direction makes an m×n tensor. ``relative`` divides it by ‖X‖², and False in
@@ -171,7 +184,8 @@ class FactorModel(nn.Module):
 
     def extra_repr(self) -> str:
         learned = ', offset="learn"' if isinstance(self.offset, nn.Parameter) else ""
-        return f"shape={self.shape}, rank={self.rank}{learned}"
+        ceiling = "" if self.ceiling is None else f", ceiling={self.ceiling:g}"
+        return f"shape={self.shape}, rank={self.rank}{learned}{ceiling}"
 
     def _target(self, X: Matrix | Target, mask: Matrix | None) -> Target:
         W = self._factors()[0]
@@ -199,7 +213,7 @@ class FactorModel(nn.Module):
             return W_rows @ H
 
     def _times(self, V: Tensor) -> Tensor:
-        return kernels.relu_product(*self._factors(), self.offset, V)
+        return kernels.relu_product(*self._factors(), self.offset, V, self.ceiling)
 
     def _nonzeros(self) -> tuple[Tensor, Tensor]:
         return kernels.relu_to_sparse(*self._factors(), self.offset)

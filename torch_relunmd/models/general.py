@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import checks
-from .base import FactorModel, Offset, checked_factor, read_offset
+from .base import FactorModel, Offset, checked_factor, read_ceiling, read_offset
 
 
 class TwoFactorModel(FactorModel):
@@ -21,6 +21,7 @@ class TwoFactorModel(FactorModel):
         rank: int,
         *,
         offset: Offset = 0.0,
+        ceiling: float | None = None,
         seed: int | None = None,
         dtype: torch.dtype | None = None,
         device: torch.device | str | None = None,
@@ -33,15 +34,23 @@ class TwoFactorModel(FactorModel):
         self.W = nn.Parameter(torch.empty(m, rank, dtype=dtype, device=device))
         self.H = nn.Parameter(torch.empty(rank, n, dtype=dtype, device=device))
         self._add_offset(*read_offset(offset))
+        self.ceiling = read_ceiling(ceiling, self._signed)
         self.reset_parameters(seed=seed)
 
     @classmethod
     def from_factors(
-        cls, W: Tensor, H: Tensor, *, offset: float = 0.0, learn_offset: bool = False
+        cls,
+        W: Tensor,
+        H: Tensor,
+        *,
+        offset: float = 0.0,
+        learn_offset: bool = False,
+        ceiling: float | None = None,
     ) -> Self:
         """A model with copies of W (m, r) and H (r, n), in the dtype and on the device of W.
 
-        Its offset starts at ``offset``, and is a parameter if ``learn_offset``.
+        Its offset starts at ``offset``, and is a parameter if ``learn_offset``. The
+        ``ceiling`` is as in ``ReLUNMD``.
         """
         W, H = checked_factor(W, "W"), checked_factor(H, "H")
         if W.shape[1] != H.shape[0]:
@@ -54,6 +63,7 @@ class TwoFactorModel(FactorModel):
         model = cls((W.shape[0], H.shape[1]), 1, offset=0.0, device="meta")
         model.W, model.H = nn.Parameter(W), nn.Parameter(H.to(W))
         model._add_offset(checks.real_number(offset, "offset"), learn_offset)
+        model.ceiling = read_ceiling(ceiling, cls._signed)
         return model
 
     def _factors(self) -> tuple[Tensor, Tensor]:
@@ -67,6 +77,7 @@ class ReLUNMD(TwoFactorModel):
         shape: (m, n).
         rank: r, from 1 to min(m, n).
         offset: A fixed number, or "learn" for a parameter that starts at 0.
+        ceiling: A number c above 0 makes the model min(c, max(0, WH + offset)).
         seed: Draws the factors without touching torch's global generator.
         dtype: That of the factors. The default is torch's.
         device: Where they are made. The default is torch's.
@@ -75,4 +86,5 @@ class ReLUNMD(TwoFactorModel):
         W: (m, r) parameter.
         H: (r, n) parameter.
         offset: Scalar; a parameter if it is learned, else a buffer.
+        ceiling: A plain number, or None. Like the shape, it is not in the ``state_dict``.
     """

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from .. import checks, kernels
 from ..target import Target
-from .base import FactorModel, Index, Offset, checked_factor, read_offset
+from .base import FactorModel, Index, Offset, checked_factor, read_ceiling, read_offset
 
 
 class SymmetricReLUNMD(FactorModel):
@@ -17,6 +17,7 @@ class SymmetricReLUNMD(FactorModel):
         size: n.
         rank: r, from 1 to n.
         offset: A fixed number, or "learn" for a parameter that starts at 0.
+        ceiling: A number c above 0 makes the model min(c, max(0, UUᵀ + offset)).
         exact_diagonal: Store the diagonal as it is, and leave it out of every loss. UUᵀ is
             largest on its diagonal, which suits a graph without loops badly.
         seed: Draws U without touching torch's global generator.
@@ -26,6 +27,7 @@ class SymmetricReLUNMD(FactorModel):
     Attributes:
         U: (n, r) parameter.
         offset: Scalar; a parameter if it is learned, else a buffer.
+        ceiling: A plain number, or None. Like the size, it is not in the ``state_dict``.
         diagonal: (n,) buffer, which a solver fills from X; None unless ``exact_diagonal``.
     """
 
@@ -37,6 +39,7 @@ class SymmetricReLUNMD(FactorModel):
         rank: int,
         *,
         offset: Offset = 0.0,
+        ceiling: float | None = None,
         exact_diagonal: bool = False,
         seed: int | None = None,
         dtype: torch.dtype | None = None,
@@ -48,6 +51,7 @@ class SymmetricReLUNMD(FactorModel):
         self.U = nn.Parameter(torch.empty(size, rank, dtype=dtype, device=device))
         self._add_offset(*read_offset(offset))
         self.register_buffer("diagonal", self.U.new_zeros(size) if exact_diagonal else None)
+        self.ceiling = read_ceiling(ceiling)
         self.reset_parameters(seed=seed)
 
     @classmethod
@@ -58,13 +62,15 @@ class SymmetricReLUNMD(FactorModel):
         offset: float = 0.0,
         learn_offset: bool = False,
         diagonal: Tensor | None = None,
+        ceiling: float | None = None,
     ) -> SymmetricReLUNMD:
         """A model with copies of U (n, r) and, if given, of an exact diagonal (n,).
 
-        Its offset starts at ``offset``, and is a parameter if ``learn_offset``.
+        Its offset starts at ``offset``, and is a parameter if ``learn_offset``. The
+        ``ceiling`` is as in the constructor.
         """
         U = checked_factor(U, "U")
-        model = cls(*U.shape, device="meta")
+        model = cls(*U.shape, ceiling=ceiling, device="meta")
         model.U = nn.Parameter(U)
         model._add_offset(checks.real_number(offset, "offset"), learn_offset)
         if diagonal is not None:
@@ -80,14 +86,14 @@ class SymmetricReLUNMD(FactorModel):
             return super().rows(index)
         own = torch.arange(len(self.U), device=self.U.device)[self._as_index(index)][..., None]
         theta = self._product(self.U[own[..., 0]]).add_(self.offset)
-        return theta.scatter_(-1, own, self.diagonal[own].to(theta.dtype)).relu_()
+        return self._capped(theta.scatter_(-1, own, self.diagonal[own].to(theta.dtype)).relu_())
 
     def entries(self, i: Index, j: Index) -> Tensor:
         fitted = super().entries(i, j)
         if self.diagonal is None:
             return fitted
         row, column = (torch.as_tensor(k, device=self.U.device) % len(self.U) for k in (i, j))
-        return torch.where(row == column, self.diagonal[row], fitted)
+        return torch.where(row == column, self._capped(self.diagonal[row]), fitted)
 
     def extra_repr(self) -> str:
         return super().extra_repr() + ("" if self.diagonal is None else ", exact_diagonal=True")
@@ -96,23 +102,24 @@ class SymmetricReLUNMD(FactorModel):
         return self.U, self.U.T
 
     def _residual_pass(self, target: Target) -> kernels.ResidualPass:
-        return kernels.residual_pass(target, symmetric=True, diagonal=self.diagonal is None)
+        return kernels.residual_pass(
+            target, symmetric=True, diagonal=self.diagonal is None, ceiling=self.ceiling
+        )
 
     def _true_loss(self, target: Target) -> float:
         loss = super()._true_loss(target)
         if self.diagonal is None:
             return loss
         parts = target.symmetric_parts
-        miss = (self.diagonal.to(target.dtype) / target.scale - parts.diagonal)[
-            parts.diagonal_known
-        ]
+        stored = self._capped(self.diagonal).to(target.dtype) / target.scale
+        miss = (stored - parts.diagonal)[parts.diagonal_known]
         return loss + float(miss.square().sum())
 
     def _times(self, V: Tensor) -> Tensor:
         if self.diagonal is None:
             return super()._times(V)
-        fitted = (self.U.square().sum(1) + self.offset).relu()
-        return super()._times(V) + (self.diagonal - fitted)[:, None] * V
+        fitted = self._capped((self.U.square().sum(1) + self.offset).relu())
+        return super()._times(V) + (self._capped(self.diagonal) - fitted)[:, None] * V
 
     def _nonzeros(self) -> tuple[Tensor, Tensor]:
         indices, values = super()._nonzeros()

@@ -14,7 +14,7 @@ import torch
 
 from .structs import Machine
 
-_INTERFACE = 3
+_INTERFACE = 4
 
 
 class Library:

@@ -31,7 +31,13 @@ class Machine(Structure):
 
 
 class Entries(Structure):
-    _fields_ = (("nonzeros", Rows), ("mask", Rows), ("lists_known", c_int64), ("upper", c_int64))
+    _fields_ = (
+        ("nonzeros", Rows),
+        ("mask", Rows),
+        ("lists_known", c_int64),
+        ("upper", c_int64),
+        ("ceiling", c_double),
+    )
 
 
 class Shortlist(Structure):

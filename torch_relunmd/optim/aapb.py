@@ -37,6 +37,7 @@ class AAPB(Solver):
 
     models = (SymmetricReLUNMD,)
     learns_offset = False
+    takes_ceiling = True
 
     memory: AAPBMemory
 

@@ -47,7 +47,9 @@ class ANMD(Naive):
 
     @property
     def _momentum(self) -> Momentum:
-        return momentum_in(self.memory, self.target, self.sweep, self.options["exact"])
+        return momentum_in(
+            self.memory, self.target, self.sweep, self.options["exact"], self.model.ceiling
+        )
 
     def start(self, theta: Factors) -> Point:
         beta = self.options["beta"]

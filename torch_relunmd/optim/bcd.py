@@ -23,6 +23,7 @@ class BCD(Solver):
     The latent loss never rises. Arguments are those of ``Solver``.
     """
 
+    takes_ceiling = True
     takes_shards = True
 
     memory: BCDMemory

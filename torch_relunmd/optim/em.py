@@ -33,6 +33,7 @@ class EM(Naive):
     """
 
     has_l2 = False
+    takes_ceiling = False
 
     memory: EMMemory
 

@@ -31,6 +31,7 @@ class Naive(Solver):
     """
 
     learns_offset = False
+    takes_ceiling = True
 
     memory: NaiveMemory
 

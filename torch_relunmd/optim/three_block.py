@@ -22,6 +22,7 @@ class ThreeBlock(Solver):
     """
 
     learns_offset = False
+    takes_ceiling = True
 
     memory: MomentumMemory
 
@@ -40,7 +41,9 @@ class ThreeBlock(Solver):
 
     @property
     def _momentum(self) -> Momentum:
-        return momentum_in(self.memory, self.target, self.sweep, self.options["exact"])
+        return momentum_in(
+            self.memory, self.target, self.sweep, self.options["exact"], self.model.ceiling
+        )
 
     def start(self, theta: Factors) -> Point:
         self._momentum.reset(theta)

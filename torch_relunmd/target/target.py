@@ -113,6 +113,17 @@ class Target:
         count = 0 if self.mask is None else len(self.mask.entries.values)
         return count if self.mask and self.mask.lists_known else math.prod(self.shape) - count
 
+    def scaled_ceiling(self, ceiling: float | None) -> float:
+        """A model's ceiling in scaled units, or infinity. Raises if an entry is above it."""
+        if ceiling is None:
+            return math.inf
+        values, top = self.nonzeros.values, self.rounded(ceiling / self.scale)
+        most = top * (1 + self._input_eps)  # X may hold the ceiling as a coarser dtype rounds it
+        with self.shards.together("compare its rows of X with the ceiling"):
+            advice = f"raise ceiling={ceiling:g}, or clamp X"
+            _refuse(self.nonzeros, values > most, "too large", advice, self.scale)
+        return top
+
     def relative_error(self, scaled_loss: float) -> float:
         return math.sqrt(scaled_loss) / self.scaled_norm
 
@@ -203,13 +214,13 @@ def _scale(most: float, dtype: torch.dtype) -> float:
     return 4.0 ** (math.frexp(most)[1] // 2)
 
 
-def _refuse(entries: SparseRows, wrong: Tensor, kind: str, advice: str) -> None:
+def _refuse(entries: SparseRows, wrong: Tensor, kind: str, advice: str, scale: float = 1.0) -> None:
     indices = wrong.nonzero()
     if len(indices):
         first = int(indices[0])
         raise ValueError(
-            f"X has {kind} entries ({len(indices)} in all), first {float(entries.values[first]):g} "
-            f"at {entries.position(first)}; {advice}."
+            f"X has {kind} entries ({len(indices)} in all), first "
+            f"{float(entries.values[first]) * scale:g} at {entries.position(first)}; {advice}."
         )
 
 

@@ -17,9 +17,9 @@ class FusedPass:
 
     def __init__(self, entries: Entries, library: native.Library) -> None:
         # These own the memory that the struct points to.
-        self._nonzeros, self._mask, upper = entries
+        self._nonzeros, self._mask, upper, ceiling = entries
         self._library, self._skipping = library, Skipping(entries, library)
-        self._entries = native.Entries(_rows(self._nonzeros), upper=upper)
+        self._entries = native.Entries(_rows(self._nonzeros), upper=upper, ceiling=ceiling)
         if self._mask is not None:
             self._entries.mask = _rows(self._mask.entries)
             self._entries.lists_known = self._mask.lists_known

@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..dense_rows import misses
 from ..interface import Entries, Factors, Residual
 from .tiling import TiledEntries, Tiling
 
@@ -17,7 +18,7 @@ class TiledPass:
     _adds_offset = True
 
     def __init__(self, entries: Entries) -> None:
-        nonzeros, mask, self._upper = entries
+        nonzeros, mask, self._upper, self._ceiling = entries
         self._tiling = Tiling(nonzeros.shape, nonzeros.values.device)
         self._nonzeros = TiledEntries(nonzeros, self._tiling)
         self._mask_entries = None if mask is None else TiledEntries(mask.entries, self._tiling)
@@ -69,9 +70,13 @@ class TiledPass:
         """Overwrite Θ with E. Return the loss on zeros, both losses on the rest, and any total."""
         indices, x, theta = self._take_nonzeros(flat, number)
         flat.relu_()
-        latent, true = theta - x, theta.relu().sub_(x)
+        latent, true, E = misses(theta, x, self._ceiling, leak)
         sums = [flat.dot(flat), latent.dot(latent), true.dot(true)]
-        flat.scatter_(0, indices, latent if leak == 1 else latent.where(theta > 0, latent * leak))
+        if self._ceiling < math.inf:  # zeros can be stuck too, so their two losses differ
+            fitted = flat.clamp(max=self._ceiling)
+            sums = [flat.new_zeros(()), sums[0] + sums[1], fitted.dot(fitted) + sums[2]]
+            torch.where(flat < self._ceiling, flat, flat * leak, out=flat)
+        flat.scatter_(0, indices, E)
         return [*sums, flat.sum()] if total else sums
 
     def _take_nonzeros(self, flat: Tensor, number: int) -> tuple[Tensor, Tensor, Tensor]:

@@ -5,7 +5,7 @@
 #include <stdint.h>
 
 /* Raise this, here and in native/loader.py, whenever a struct or an exported function changes. */
-#define NMD_INTERFACE 3
+#define NMD_INTERFACE 4
 
 /* A strided matrix; data is NULL where the caller has none. Strides count elements. */
 typedef struct {
@@ -31,6 +31,7 @@ typedef struct {
     Rows nonzeros, mask;
     int64_t lists_known; /* whether `mask` holds the known entries or the unknown ones */
     int64_t upper;       /* whether only entries above the diagonal count */
+    double ceiling;      /* infinite where the model has none */
 } Entries;
 
 /* The entries where Θ may be above zero: some columns of each row, and whole rows and columns. */

@@ -58,6 +58,8 @@ class Solver(Optimizer):
         models: The classes of model that a subclass fits.
         has_l2: Whether it honours ``l2``. If not, a penalty is refused.
         learns_offset: Whether it can fit the offset. If not, a learned one is refused.
+        takes_ceiling: Whether it fits a model with a ceiling, as any solver does that sees X only
+            through ``sweep``. If not, such a model is refused.
         minimises_true_loss: Whether ``step`` returns the true loss, rather than the latent one.
         takes_shards: Whether it runs in several processes.
     """
@@ -65,6 +67,7 @@ class Solver(Optimizer):
     models: ClassVar[tuple[type[FactorModel], ...]] = (ReLUNMD,)
     has_l2: ClassVar[bool] = True
     learns_offset: ClassVar[bool] = True
+    takes_ceiling: ClassVar[bool] = False
     minimises_true_loss: ClassVar[bool] = False
     takes_shards: ClassVar[bool] = False
 
@@ -95,6 +98,11 @@ class Solver(Optimizer):
         l2 = checks.real_number(l2, "l2", 0)
         if l2 and not self.has_l2:
             raise ValueError(f"{name} has no l2 term; use ScaledLBFGS, BCD or Tikhonov.")
+        if model.ceiling is not None and not self.takes_ceiling:
+            raise ValueError(
+                f"{name} cannot fit a model with a ceiling; drop the ceiling, or use ScaledLBFGS "
+                '(solver="auto"), BCD or EBCD.'
+            )
         self.model = model
         super().__init__(list(model.parameters()), {"l2": l2})
         self.free = self._read_free()
@@ -167,9 +175,9 @@ class Solver(Optimizer):
                 f"up to {_STATE_FORMAT}; upgrade the package."
             )
         for key, value in self._identity().items():
-            if saved[key] != value:
+            if saved.get(key) != value:
                 raise ValueError(
-                    f"This state is for {key} {saved[key]}, but this solver has {value}; build the "
+                    f"This state is for {key} {saved.get(key)}, but this solver has {value}; build the "
                     "model and the solver as they were."
                 )
         with exact_arithmetic(self.target.device):
@@ -368,6 +376,7 @@ class Solver(Optimizer):
             "model": type(model).__name__,
             "shape": list(model.shape),
             "rank": model.rank,
+            "ceiling": model.ceiling,
         }
 
     def _fingerprint(self) -> list[float]:

@@ -55,6 +55,7 @@ class ScaledLBFGS(Solver):
 
     models = (ReLUNMD, SymmetricReLUNMD, SignedNMD)
     minimises_true_loss = True
+    takes_ceiling = True
     takes_shards = True
 
     memory: LBFGSMemory

@@ -37,12 +37,16 @@ class Momentum(Protocol):
 
 
 def momentum_in(
-    memory: MomentumMemory, target: Target, sweep: ResidualPass, exact: bool | None
+    memory: MomentumMemory,
+    target: Target,
+    sweep: ResidualPass,
+    exact: bool | None,
+    ceiling: float | None,
 ) -> Momentum:
     """The momentum that keeps its data in ``memory``; by default exact on small matrices."""
     if exact is None:
         exact = target.shape[0] * target.shape[1] <= SMALL_MATRIX
-    return _ExactMomentum(memory, target) if exact else _LowRankMomentum(memory, sweep)
+    return _ExactMomentum(memory, target, ceiling) if exact else _LowRankMomentum(memory, sweep)
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,7 @@ class _ExactMomentum:
 
     memory: MomentumMemory
     target: Target
+    ceiling: float | None
 
     def reset(self, theta: Factors) -> None:
         check_dense_fits(3 * len(theta.W), theta.H.shape[1], theta.W, "Pass exact=False.")
@@ -60,8 +65,9 @@ class _ExactMomentum:
 
     def latent(self, theta: Factors, beta: float) -> Implicit:
         theta_bar, Z_bar = self._theta_bar, self.memory["Z_bar"]
+        ceiling = self.target.scaled_ceiling(self.ceiling)
         for rows, x in row_blocks(self.target.nonzeros, self.target.mask):
-            Z = projected(theta_bar[rows] + theta.offset, x).sub_(theta.offset)
+            Z = projected(theta_bar[rows] + theta.offset, x, ceiling).sub_(theta.offset)
             Z_bar[rows].lerp_(Z, 1 + beta)
         return Dense(Z_bar)
 

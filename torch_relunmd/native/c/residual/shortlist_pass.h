@@ -110,9 +110,11 @@ INLINE int64_t NAME(shortlist_residual)(NAME(Tile) *tile, NAME(RowEntries) entri
 
     NAME(Sums) sums = {0};
     const REAL *x = (const REAL *)nonzeros->values + from, leak = (REAL)sweep->pass->leak;
+    const REAL ceiling = (REAL)sweep->entries->ceiling;
     for (int64_t k = 0; k < entries.count; k++)
-        entries.values[k] = NAME(at_nonzero)(&sums, entries.values[k], x[k], leak);
-    for (int64_t k = 0; k < up.count; k++) NAME(at_zero)(&sums, up.values[k]);
+        entries.values[k] = NAME(at_nonzero)(&sums, entries.values[k], x[k], leak, ceiling);
+    for (int64_t k = 0; k < up.count; k++)
+        up.values[k] = NAME(at_zero)(&sums, up.values[k], leak, ceiling);
     entries.count += up.count;
     if (sweep->pass->pattern) {
         sums.total = 0;

@@ -15,8 +15,18 @@ typedef struct {
     REAL latent, true_loss, on_zeros, total;
 } NAME(Sums);
 
+/* E where Θ has reached the ceiling: zero if X is there too, and else the entry is stuck. */
+INLINE REAL NAME(at_ceiling)(NAME(Sums) *sums, REAL theta, REAL x, REAL leak, REAL ceiling) {
+    const REAL full = x < ceiling ? theta - x : 0, miss = ceiling - x;
+    sums->latent += full * full;
+    sums->true_loss += miss * miss;
+    sums->total += leak * full;
+    return leak * full;
+}
+
 /* E where X is above zero. */
-INLINE REAL NAME(at_nonzero)(NAME(Sums) *sums, REAL theta, REAL x, REAL leak) {
+INLINE REAL NAME(at_nonzero)(NAME(Sums) *sums, REAL theta, REAL x, REAL leak, REAL ceiling) {
+    if (theta >= ceiling) return NAME(at_ceiling)(sums, theta, x, leak, ceiling);
     const REAL full = theta - x;
     const REAL miss = NAME(if_at_most_zero)(theta, x, full);
     const REAL e = full * NAME(if_at_most_zero)(theta, leak, 1);
@@ -26,10 +36,12 @@ INLINE REAL NAME(at_nonzero)(NAME(Sums) *sums, REAL theta, REAL x, REAL leak) {
     return e;
 }
 
-/* Where X is zero and Θ is above it, E is Θ. */
-INLINE void NAME(at_zero)(NAME(Sums) *sums, REAL theta) {
+/* E where X is zero and Θ is above it. */
+INLINE REAL NAME(at_zero)(NAME(Sums) *sums, REAL theta, REAL leak, REAL ceiling) {
+    if (theta >= ceiling) return NAME(at_ceiling)(sums, theta, 0, leak, ceiling);
     sums->on_zeros += theta * theta;
     sums->total += theta;
+    return theta;
 }
 
 INLINE void NAME(add_sums)(NAME(Tile) *tile, NAME(Sums) sums) {
@@ -50,15 +62,15 @@ INLINE void NAME(spread)(REAL *x, const Rows *rows, int64_t *cursors, int64_t ro
 }
 
 /* Turn Θ into E in place, flag its nonzeros and add up the losses. Returns how many there are. */
-FUNCTION int64_t NAME(to_residual)(NAME(Tile) *tile, const Sweep *sweep, int64_t top,
-                                   int64_t height, int64_t first, int64_t width) {
+INLINE int64_t NAME(fill_residual)(const int has_ceiling, NAME(Tile) *tile, const Sweep *sweep,
+                                   int64_t top, int64_t height, int64_t first, int64_t width) {
     const Entries *entries = sweep->entries;
     const REAL leak = (REAL)sweep->pass->leak;
     const REAL background = entries->lists_known ? UNKNOWN : 0;
     const int64_t padded = round_up(width, LANES), end = first + width;
     REAL *x = tile->x;
     const int pattern = sweep->pass->pattern != 0;
-    const vector zero = {0};
+    const vector zero = {0}, ceiling = zero + (REAL)entries->ceiling;
     vector latent = {0}, true_loss = {0}, total = {0};
     int64_t active_in_tile = 0;
     for (int64_t i = 0; i < height; i++) {
@@ -78,7 +90,14 @@ FUNCTION int64_t NAME(to_residual)(NAME(Tile) *tile, const Sweep *sweep, int64_t
             condition below = AT_MOST(theta, zero), counts = AT_MOST(zero, known);
             vector miss = KEEP(counts, KEEP(~below, theta) - known);
             vector stuck = KEEP(below & ~AT_MOST(known, zero), theta - known);
-            vector live = KEEP(~below, miss), full = live + stuck, e = live + leak * stuck;
+            vector live = KEEP(~below, miss);
+            if (has_ceiling) {
+                condition above = AT_MOST(ceiling, theta) & counts;
+                stuck += KEEP(above & ~AT_MOST(ceiling, known), miss);
+                miss = KEEP(~above, miss) + KEEP(above, ceiling - known);
+                live = KEEP(~above, live);
+            }
+            vector full = live + stuck, e = live + leak * stuck;
             condition nonzero = NONZERO(e);
             if (pattern) e = KEEP(nonzero, zero + 1);
             true_loss += miss * miss;
@@ -95,6 +114,13 @@ FUNCTION int64_t NAME(to_residual)(NAME(Tile) *tile, const Sweep *sweep, int64_t
     tile->true_loss += NAME(sum_lanes)(true_loss);
     tile->total += NAME(sum_lanes)(total);
     return active_in_tile;
+}
+
+FUNCTION int64_t NAME(to_residual)(NAME(Tile) *tile, const Sweep *sweep, int64_t top,
+                                   int64_t height, int64_t first, int64_t width) {
+    return __builtin_isinf(sweep->entries->ceiling)
+               ? NAME(fill_residual)(0, tile, sweep, top, height, first, width)
+               : NAME(fill_residual)(1, tile, sweep, top, height, first, width);
 }
 
 /* Turn those flags into lists. */
@@ -133,7 +159,7 @@ FUNCTION int64_t NAME(to_sparse_residual)(NAME(Tile) *tile, const Sweep *sweep, 
                                           int64_t height, int64_t first, int64_t width) {
     const Entries *entries = sweep->entries;
     const Rows nonzeros = entries->nonzeros, mask = entries->mask;
-    const REAL leak = (REAL)sweep->pass->leak;
+    const REAL leak = (REAL)sweep->pass->leak, ceiling = (REAL)entries->ceiling;
     const int64_t end = first + width;
     NAME(Sums) sums = {0};
     REAL ones = 0;
@@ -161,7 +187,7 @@ FUNCTION int64_t NAME(to_sparse_residual)(NAME(Tile) *tile, const Sweep *sweep, 
         int64_t at = sweep->cursors[row], stop = nonzeros.row_starts[row + 1], count = 0;
         for (; at < stop && nonzeros.columns[at] < end; at++) {
             uint64_t j = nonzeros.columns[at] - first;
-            E[j] = NAME(at_nonzero)(&sums, E[j], ((const REAL *)nonzeros.values)[at], leak);
+            E[j] = NAME(at_nonzero)(&sums, E[j], ((const REAL *)nonzeros.values)[at], leak, ceiling);
             up[j / 64] &= ~((uint64_t)1 << j % 64);
             active[count++] = (uint8_t)j;
         }
@@ -169,7 +195,7 @@ FUNCTION int64_t NAME(to_sparse_residual)(NAME(Tile) *tile, const Sweep *sweep, 
         UNROLL for (int w = 0; w < WORDS; w++)
             for (uint64_t bits = up[w]; bits; bits &= bits - 1) {
                 int j = 64 * w + __builtin_ctzll(bits);
-                NAME(at_zero)(&sums, E[j]);
+                E[j] = NAME(at_zero)(&sums, E[j], leak, ceiling);
                 active[count++] = (uint8_t)j;
             }
         if (sweep->pass->pattern)

@@ -1,0 +1,149 @@
+"""The model min(c, max(0, Θ))."""
+
+import pickle
+
+import dense
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch.testing import assert_close
+
+import torch_relunmd as nmd
+from torch_relunmd.kernels import Factors, residual_pass
+from torch_relunmd.kernels.cpu import skipping
+from torch_relunmd.optim.registry import SOLVERS
+
+
+def losses(theta, X, ceiling, known):
+    """The latent and the true loss: Z is Θ moved into the interval that X allows."""
+    low, high = X.where(X > 0, -torch.inf), X.where(X < ceiling, torch.inf)
+    latent, true = theta - theta.clamp(low, high).detach(), theta.clamp(0, ceiling) - X
+    return latent[known].square().sum(), true[known].square().sum()
+
+
+@given(
+    size=st.integers(2, 230),
+    seed=st.integers(0, 1000),
+    offset=st.sampled_from([0.37, -4.0]),
+    density=st.sampled_from([0.01, 0.6]),
+    share_known=st.sampled_from([0.1, 0.8, 1.0]),
+    leak=st.sampled_from([0.0, 0.3, 1.0]),
+    symmetric=st.booleans(),
+    skip=st.booleans(),
+)
+def test_the_pass_gives_both_losses_and_their_gradient(
+    variant, size, seed, offset, density, share_known, leak, symmetric, skip
+):
+    W, H = dense.gaussian(size, 3, seed=seed), dense.gaussian(3, size, seed=seed + 1)
+    X = dense.gaussian(size, size, seed=seed + 2).abs().clamp(max=0.75)
+    X *= dense.random_mask(size, size, density, seed)
+    known = dense.random_mask(size, size, share_known, seed + 1)
+    X[0, 0], known[0, 0] = 0.75, True
+    if symmetric:
+        H, X, known = W.T, X.maximum(X.T), known | known.T
+    theta = (W @ H + offset).requires_grad_()
+    latent, true = losses(theta, X, 0.75, known)
+    (E,) = torch.autograd.grad((leak * latent + (1 - leak) * true) / 2, theta)
+    with pytest.MonkeyPatch.context() as patch:
+        if skip:
+            patch.setattr(skipping.Skipping, "shortlist", everything)
+        sweep = residual_pass(nmd.Target(X, mask=known), symmetric=symmetric, ceiling=0.75)
+        found = sweep(Factors(W, H, offset), right=H.T, left=W.T, total=True, leak=leak)
+    assert found[:3] == pytest.approx((latent.item(), true.item(), E.sum().item()))
+    assert_close(found.right, E @ H.T)
+    assert_close(found.left, W.T @ E)
+
+
+def everything(self, theta):
+    ones = torch.ones(len(theta.W), theta.H.shape[1])
+    return skipping.Shortlist.of(nmd.Target(ones).nonzeros)
+
+
+def models():
+    W, H = dense.planted(12, 12)[1:]
+    diagonal = dense.gaussian(12, seed=5).abs()
+    shared = {"offset": -0.2, "learn_offset": True, "ceiling": 0.9}
+    return [
+        nmd.ReLUNMD.from_factors(W, H, **shared),
+        nmd.SymmetricReLUNMD.from_factors(W, **shared),
+        nmd.SymmetricReLUNMD.from_factors(W, diagonal=diagonal, **shared),
+    ]
+
+
+@pytest.mark.parametrize("model", models())
+def test_every_view_of_a_model_has_the_ceiling(model):
+    wanted, V = model.latent().clamp(0, 0.9), dense.gaussian(12, 2, seed=9)
+    if getattr(model, "diagonal", None) is not None:
+        wanted = wanted.diagonal_scatter(model.diagonal.clamp(max=0.9))
+    every = torch.arange(12)
+    assert (wanted == 0.9).sum() > 10
+    assert_close(model(), wanted)
+    assert_close(model.rows([3, 1]), wanted[[3, 1]])
+    assert_close(model.entries(every[:, None], every), wanted)
+    assert_close(model.to_sparse().to_dense(), wanted)
+    assert_close(model @ V, wanted @ V)
+    assert_close(pickle.loads(pickle.dumps(model))(), wanted)
+    slopes = [
+        torch.autograd.grad(own.square().sum(), list(model.parameters()))
+        for own in (model @ V, wanted @ V)
+    ]
+    assert_close(*slopes)
+    X = dense.planted_symmetric(12, seed=3)[0].clamp(max=0.9)
+    assert model.error(X) == pytest.approx(dense.relative_error(wanted, X))
+    assert "ceiling=0.9" in repr(model)
+
+
+def test_the_latent_loss_lets_entries_at_the_ceiling_go_higher():
+    model, X = models()[0], dense.planted(12, 12, seed=4)[0].clamp(max=0.9)
+    wanted = losses(model.latent(), X, 0.9, X >= 0)[0]
+    found = model.latent_loss(X)
+    assert_close(found, wanted)
+    assert_close(*(torch.autograd.grad(own, list(model.parameters())) for own in (found, wanted)))
+
+
+@pytest.mark.parametrize("solver", sorted(SOLVERS))
+def test_a_solver_uses_the_ceiling_or_refuses_it(solver):
+    symmetric = "apb" in solver
+    X = (dense.planted_symmetric() if symmetric else dense.planted())[0].clamp(max=1.5)
+    options = {"solver": solver, "symmetric": symmetric, "max_iter": 150}
+    if solver in ("em", "cd"):
+        with pytest.raises(ValueError, match=r"cannot fit a model with a ceiling.*ScaledLBFGS"):
+            nmd.decompose(X, 3, ceiling=1.5, **options)
+        return
+    fit = nmd.decompose(X, 3, ceiling=1.5, **options)
+    assert fit.error == pytest.approx(dense.relative_error(fit.model(), X))
+    gain = 0.97 if solver == "apb" else 0.6  # without momentum, it is far from done
+    assert fit.error < gain * nmd.decompose(X, 3, **options).error
+
+
+@pytest.mark.parametrize("scale", [1e-20, 0.7, 255])
+def test_a_saturated_matrix_is_completed_and_encoded(back_end, scale):
+    X = dense.planted(70, 60)[0].clamp(max=1) * scale
+    known = dense.random_mask(70, 60)
+    fit = nmd.decompose(X[:60].where(known[:60], 9.0).numpy(), 3, ceiling=scale, mask=known[:60])
+    assert dense.relative_error(fit.model(), X[:60]) < 0.02
+    rows = (fit.model.encode(X[60:]) @ fit.model.H).clamp(0, scale)
+    assert dense.relative_error(rows, X[60:]) < 0.05
+
+
+def test_a_ceiling_that_x_holds_in_a_coarser_dtype_is_accepted():
+    X = dense.planted()[0].clamp(max=0.1).float()
+    assert float(X.max()) > 0.1
+    assert nmd.decompose(X, 3, ceiling=0.1, dtype=torch.float64, max_iter=99).error < 0.1
+
+
+def test_mistakes_are_named():
+    X = torch.tensor([[0.0, 1.0], [300.0, 1.0]])
+    with pytest.raises(ValueError, match=r"first 300 at \(1, 0\); raise ceiling=1, or clamp X"):
+        nmd.decompose(X, 1, ceiling=1)
+    with pytest.raises(ValueError, match="raise ceiling=1"):
+        nmd.ReLUNMD((2, 2), 1, ceiling=1).encode(X)
+    with pytest.raises(ValueError, match="signed model has no ceiling"):
+        nmd.decompose(X, 1, ceiling=300, signed=True)
+    for wrong in (0, -1, float("nan")):
+        with pytest.raises(ValueError, match="ceiling must be finite and above 0"):
+            nmd.SymmetricReLUNMD(2, 1, ceiling=wrong)
+    state = nmd.optim.BCD(nmd.ReLUNMD((2, 2), 1, ceiling=300), X).state_dict()
+    with pytest.raises(ValueError, match=r"for ceiling 300\.0, but this solver has None"):
+        nmd.optim.BCD(nmd.ReLUNMD((2, 2), 1), X).load_state_dict(state)
