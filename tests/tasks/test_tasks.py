@@ -54,6 +54,16 @@ def test_two_rigid_parts_on_a_hinge_are_named():
         tasks.complete_distances(D[:20, :20], seen, 3)
 
 
+@pytest.mark.parametrize("noise", [0, 1e-3])
+def test_a_spiral_that_is_seen_too_little_is_not_returned_in_silence(noise):
+    points = matrices.point_layout("spiral", 120, 1)
+    squares = torch.cdist(points, points).square()
+    noisy = squares * (1 + noise * dense.gaussian(120, 120))
+    with pytest.warns(RuntimeWarning, match="more pairs must be seen"):
+        found = tasks.complete_distances(noisy, squares < squares.quantile(0.13), 3)
+    assert dense.relative_error(found.distances, squares) > 0.1
+
+
 def test_the_uncertainty_of_distances_is_near_their_true_error():
     noise = dense.gaussian(80, 80)
     noisy = D + 0.1 * (noise + noise.T)

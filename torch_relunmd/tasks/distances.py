@@ -16,10 +16,20 @@ from ..decomposition.result import uninterrupted
 from ..linalg import capable_device, exact_arithmetic
 from ..target import Matrix, Target
 from ..target.convert import checked_shape
-from .geometry import Sightings, classical_scaling, refined, squared_distances, uncertainty
+from .geometry import (
+    Sightings,
+    classical_scaling,
+    curled,
+    excess_misfit,
+    refined,
+    squared_distances,
+    uncertainty,
+)
 
 _ROUNDING = 1e-6  # of the largest distance
 _EXACT, _UNCERTAIN = 1e-9, 0.1
+# A misfit within the first factor of the best is as good; beyond the second of the noise, too high.
+_AS_GOOD, _ABOVE_NOISE = 2.0, 5.0
 _ATTEMPTS, _STEPS = 2, 600
 
 
@@ -62,7 +72,8 @@ def complete_distances(
     """Find points in ``dim`` dimensions from some of their squared distances.
 
     It works in float64 on dense (n·dim, n·dim) matrices, and warns if the seen pairs leave points
-    unconnected, loose or free to bend.
+    unconnected, loose or free to bend, if they fit another shape too, or if the shape found fits
+    them worse than their noise explains.
 
     Args:
         D: (n, n) squared distances; entries that were not seen may hold anything.
@@ -80,15 +91,21 @@ def complete_distances(
         dim = checks.whole_number(dim, "dim", 1, max(1, len(seen.D) - 1))
         components = _components(seen)
         best = refined(seen, seen.first_guess(dim))
+        shapes = [best]
         for attempt in range(_ATTEMPTS):
             if best[1] <= _EXACT:
                 break
             other = refined(seen, _through_nmd(seen, dim, seed + attempt))
+            shapes.append(other)
             agree = abs(other[1] - best[1]) <= 1e-3 * best[1]  # two ways to one fit: it is noise
             best = min(best, other, key=lambda found: found[1])
             if agree:
                 break
-        doubt = _doubt(seen, best[0], components)
+        if best[1] > _EXACT and dim > 1:
+            shapes.append(refined(seen, curled(best[0])))
+            best = min(shapes, key=lambda found: found[1])
+        rivals = [points for points, misfit in shapes if misfit <= _AS_GOOD * best[1]]
+        doubt = _doubt(seen, best[0], rivals, components)
     if doubt:
         warnings.warn(doubt, RuntimeWarning, stacklevel=2)
     points = (best[0] - best[0].mean(0)) * unit**0.5
@@ -97,7 +114,7 @@ def complete_distances(
     )
 
 
-def _doubt(seen: Sightings, points: Tensor, components: Tensor) -> str | None:
+def _doubt(seen: Sightings, points: Tensor, rivals: list[Tensor], components: Tensor) -> str | None:
     """Why the seen distances may not determine the others."""
     count, dim = points.shape
     if components.any():
@@ -111,6 +128,17 @@ def _doubt(seen: Sightings, points: Tensor, components: Tensor) -> str | None:
         return (
             "The points can bend with hardly any change in the seen distances, so the others may "
             "be far off; more pairs must be seen."
+        )
+    found = squared_distances(points)
+    if any((squared_distances(own) - found).norm() > _UNCERTAIN * found.norm() for own in rivals):
+        return (
+            "Quite different shapes fit the seen distances about equally well, so the others may "
+            "be far off; more pairs must be seen."
+        )
+    if (excess := excess_misfit(seen, points)) > _ABOVE_NOISE:
+        return (
+            f"The shape found misses the seen distances by {excess:.2g} times their noise, so it "
+            "may be folded or unrolled, and the others far off; more pairs must be seen."
         )
     return None
 

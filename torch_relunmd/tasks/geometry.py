@@ -11,6 +11,7 @@ from torch import Tensor
 _STEPS, _PATIENCE = 150, 12
 # With these, points that can bend with no misfit at all have an uncertainty of the order of 1.
 _LEAST_NOISE, _RIDGE = 1e-6, 1e-13
+_CLIQUES, _CLIQUE_SIZE = 15, 20
 
 
 class Sightings(NamedTuple):
@@ -57,6 +58,19 @@ def classical_scaling(D: Tensor, dim: int) -> Tensor:
     return points.flip(1)
 
 
+def curled(points: Tensor) -> Tensor:
+    """The points with their longest axis bent into three quarters of a circle, across the thinnest.
+
+    Bending a straight shape changes no distance to first order, so ``uncertainty`` cannot see it.
+    """
+    centred = points - points.mean(0)
+    bent: Tensor = centred @ torch.linalg.eigh(centred.T @ centred).eigenvectors
+    radius = float(bent[:, -1].max() - bent[:, -1].min()) / (1.5 * np.pi) or 1.0
+    angle, height = bent[:, -1] / radius, bent[:, 0] + radius
+    bent[:, 0], bent[:, -1] = height * angle.cos(), height * angle.sin()
+    return bent
+
+
 def refined(seen: Sightings, points: Tensor) -> tuple[Tensor, float]:
     """Levenberg-Marquardt on the NMD's latent loss; the points and their relative misfit."""
     E, damping, norm = seen.residual(points), 1e-2, float(seen.D.norm()) or 1.0
@@ -90,6 +104,39 @@ def uncertainty(seen: Sightings, points: Tensor) -> float:
     gain = torch.linalg.solve(hessian, _gauss_newton(gaps, torch.ones_like(seen.observed))).trace()
     variance = seen.residual(points)[seen.observed].square().mean() / size
     return float((gain * variance.clamp(min=2 * (_LEAST_NOISE / len(points)) ** 2)).sqrt())
+
+
+def excess_misfit(seen: Sightings, points: Tensor) -> float:
+    """How many times the misfit exceeds the noise in the data; 0 if that cannot be told.
+
+    The noise shows in cliques, whose pairs were all seen, and which so have no false shapes.
+    """
+    (count, dim), levels = points.shape, []
+    for centre in range(0, count, -(-count // _CLIQUES)):
+        members = _clique(seen, centre)
+        if len(members) >= dim + 3:
+            D, observed = (own[members][:, members] for own in seen[:2])
+            part = seen._replace(D=D, observed=observed)
+            levels.append(_noise(part, refined(part, classical_scaling(D, dim))[0]))
+    if not levels:
+        return 0.0
+    return _noise(seen, points) / max(float(np.median(levels)), _LEAST_NOISE)
+
+
+def _clique(seen: Sightings, centre: int) -> list[int]:
+    members, common = [centre], seen.observed[centre].clone()
+    while common.any() and len(members) < _CLIQUE_SIZE:
+        members.append(int((seen.observed[common].sum(0) + 1).mul(common).argmax()))
+        common &= seen.observed[members[-1]]
+    return members
+
+
+def _noise(seen: Sightings, points: Tensor) -> float:
+    """The relative noise that would leave this misfit, given how much the points can absorb."""
+    (count, dim), pairs = points.shape, int(seen.observed.sum()) // 2
+    spare = max(1, pairs - count * dim + dim * (dim + 1) // 2)
+    misfit = float(seen.residual(points).norm()) / (float(seen.D.norm()) or 1.0)
+    return float(misfit * (pairs / spare) ** 0.5)
 
 
 def _gauss_newton(gaps: Tensor, active: Tensor) -> Tensor:
