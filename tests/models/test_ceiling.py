@@ -1,15 +1,19 @@
 """The model min(c, max(0, Θ))."""
 
+import json
 import pickle
 
 import dense
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from safetensors import safe_open
 from torch.testing import assert_close
 
 import torch_relunmd as nmd
+from torch_relunmd.cli import main
 from torch_relunmd.kernels import Factors, residual_pass
 from torch_relunmd.kernels.cpu import skipping
 from torch_relunmd.optim.registry import SOLVERS
@@ -17,7 +21,7 @@ from torch_relunmd.optim.registry import SOLVERS
 
 def losses(theta, X, ceiling, known):
     """The latent and the true loss: Z is Θ moved into the interval that X allows."""
-    low, high = X.where(X > 0, -torch.inf), X.where(X < ceiling, torch.inf)
+    low, high = X.where(X > 0, -torch.inf), X.where(ceiling > X, torch.inf)
     latent, true = theta - theta.clamp(low, high).detach(), theta.clamp(0, ceiling) - X
     return latent[known].square().sum(), true[known].square().sum()
 
@@ -147,3 +151,28 @@ def test_mistakes_are_named():
     state = nmd.optim.BCD(nmd.ReLUNMD((2, 2), 1, ceiling=300), X).state_dict()
     with pytest.raises(ValueError, match=r"for ceiling 300\.0, but this solver has None"):
         nmd.optim.BCD(nmd.ReLUNMD((2, 2), 1), X).load_state_dict(state)
+
+
+@pytest.mark.parametrize("half", [False, True])
+@pytest.mark.parametrize("model", [*models(), nmd.ReLUNMD((3, 4), 2, seed=0)])
+def test_a_file_keeps_the_ceiling_and_only_then_needs_version_2(tmp_path, model, half):
+    nmd.save(model, tmp_path / "model.safetensors", half=half)
+    loaded = nmd.load(tmp_path / "model.safetensors")
+    assert loaded.ceiling == model.ceiling
+    assert_close(loaded(), model(), atol=0.01 * half, rtol=0)
+    with safe_open(tmp_path / "model.safetensors", "pt") as file:
+        assert file.metadata()["format_version"] == ("2" if model.ceiling else "1")
+
+
+def test_the_command_fits_describes_and_expands_a_model_with_a_ceiling(tmp_path, capsys):
+    X = dense.planted()[0].clamp(max=1)
+    source, saved, back = (str(tmp_path / name) for name in ("x.npy", "m.safetensors", "y.npy"))
+    np.save(source, X.numpy())
+    assert main(["fit", source, "-r", "3", "--ceiling", "1", "-o", saved, "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["error"] < 1e-3
+    assert main(["info", saved, "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["ceiling"] == 1
+    assert main(["expand", saved, "-o", back]) == 0
+    assert dense.relative_error(torch.from_numpy(np.load(back)), X) < 1e-3
+    assert main(["fit", source, "-r", "3", "--ceiling", "0.5"]) == 1
+    assert "ceiling" in capsys.readouterr().err

@@ -62,6 +62,7 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     add("--exact-diagonal", action="store_true", help="with --symmetric, store the diagonal")
     add("--signed", action="store_true", help="for a matrix with negative entries")
     add("--offset", type=_offset, default=0.0, help="a number, or 'learn'")
+    add("--ceiling", type=float, help="cut the model off at this value; 1 for a graph of 0 and 1")
     add("--l2", type=float, default=0.0, help="the weight of a penalty on the factors")
     add("--skip-nan", action="store_true", help="treat NaN as unknown")
     add("--max-time", "--time", type=float, metavar="SECONDS")

@@ -28,7 +28,7 @@ _READING = (
 )  # fmt: skip
 _FITTING = (
     "rank", "ratio", "max_error", "solver", "symmetric", "exact_diagonal", "signed", "offset", "l2",
-    "max_time", "max_iter", "tol", "seed",
+    "max_time", "max_iter", "tol", "seed", "ceiling",
 )  # fmt: skip
 
 
@@ -142,6 +142,7 @@ def _facts(model: FactorModel | PackedMatrix | PackedStack) -> dict[str, Any]:
     facts: dict[str, Any] = {"model": type(model).__name__, "shape": list(model.shape)}
     if isinstance(model, FactorModel):
         facts |= {"rank": model.rank, "offset": float(model.offset.detach())}
+        facts |= {} if model.ceiling is None else {"ceiling": model.ceiling}
     elif isinstance(model, PackedMatrix):
         facts |= {"rank": model.rank, "form": model.form, "remainder": model.remainder}
     dtype = model._factors()[0].dtype if isinstance(model, FactorModel) else model.dtype

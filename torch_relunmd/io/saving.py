@@ -63,6 +63,8 @@ def stored_form(model: Saved, half: bool) -> tuple[dict[str, Tensor], dict[str, 
     if isinstance(model, FactorModel):
         metadata["dtype"] = str(model._factors()[0].dtype)
         metadata["offset"] = "learned" if isinstance(model.offset, nn.Parameter) else "fixed"
+        if model.ceiling is not None:  # a reader of version 1 would ignore it, and so must refuse
+            metadata |= {"ceiling": repr(float(model.ceiling)), "format_version": "2"}
         for name in _TERM_DIMENSION.keys() & tensors.keys() if half else ():
             tensors[name], tensors[f"{name}_scale"] = _halved(tensors[name], _TERM_DIMENSION[name])
     else:
@@ -119,13 +121,20 @@ def _build(metadata: dict[str, str], tensors: dict[str, Tensor]) -> Saved:
 
     offset = float(tensors.pop("offset"))
     learn = {"learned": True, "fixed": False}[metadata["offset"]]
+    ceiling = float(metadata["ceiling"]) if "ceiling" in metadata else None
     model: FactorModel
     if metadata["model"] in ("ReLUNMD", "SignedNMD"):
         kind = ReLUNMD if metadata["model"] == "ReLUNMD" else SignedNMD
-        model = kind.from_factors(factor("W"), factor("H"), offset=offset, learn_offset=learn)
+        model = kind.from_factors(
+            factor("W"), factor("H"), offset=offset, learn_offset=learn, ceiling=ceiling
+        )
     elif metadata["model"] == "SymmetricReLUNMD":
         model = SymmetricReLUNMD.from_factors(
-            factor("U"), offset=offset, learn_offset=learn, diagonal=tensors.pop("diagonal", None)
+            factor("U"),
+            offset=offset,
+            learn_offset=learn,
+            ceiling=ceiling,
+            diagonal=tensors.pop("diagonal", None),
         )
     else:
         raise ValueError(f"unknown model {metadata['model']!r}")

@@ -75,6 +75,7 @@ class Solver(Optimizer):
     target: Target
     free: Free
     sweep: ResidualPass
+    _budget: int | None = None  # the most steps that the loop will take, if it has said so
 
     # A GradScaler then steps it without looking for gradients to unscale.
     _step_supports_amp_scaling = True
@@ -177,8 +178,8 @@ class Solver(Optimizer):
         for key, value in self._identity().items():
             if saved.get(key) != value:
                 raise ValueError(
-                    f"This state is for {key} {saved.get(key)}, but this solver has {value}; build the "
-                    "model and the solver as they were."
+                    f"This state is for {key} {saved.get(key)}, but this solver has {value}; build "
+                    "the model and the solver as they were."
                 )
         with exact_arithmetic(self.target.device):
             super().load_state_dict(copy.deepcopy(state_dict))
