@@ -6,21 +6,23 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch.nn.functional import normalize
 from torch.testing import assert_close
 
 import torch_relunmd as nmd
 from torch_relunmd import native
 from torch_relunmd.kernels import Factors, residual_pass
 from torch_relunmd.kernels.cpu import skipping
-from torch_relunmd.kernels.cpu.shortlist import Shortlist
+from torch_relunmd.kernels.cpu.shortlist import BYTE_LEVELS, Shortlist
 
 pytestmark = pytest.mark.skipif(not native.library(), reason="needs the compiled kernel")
-BYTES = [False, True] if native.library() and native.library().multiplies_bytes else [False]
+BYTES = [False, True] if native.library() and native.library().byte_depth else [False]
 
 
 @pytest.fixture(params=BYTES, ids=lambda in_bytes: "bytes" if in_bytes else "floats")
 def in_bytes(request, monkeypatch):
-    monkeypatch.setattr(native.library(), "multiplies_bytes", request.param)
+    if not request.param:
+        monkeypatch.setattr(native.library(), "byte_depth", 0)
     return request.param
 
 
@@ -40,14 +42,13 @@ def graph():
 
 @given(
     sizes=st.tuples(st.integers(1, 200), st.integers(1, 400), st.integers(1, 40)),
-    offset=st.sampled_from([0, -3000, -20_000, 1]),
+    offset=st.sampled_from([0, -3000, -9000, 1, 4000]),
     capacity=st.sampled_from([0, 300, 10**5]),
 )
 def test_a_screening_lists_exactly_the_positive_entries(in_bytes, sizes, offset, capacity):
     m, n, rank = sizes
-    W, Ht = (
-        (60 * dense.gaussian(k, rank, seed=k)).round().clamp(-127, 127).float() for k in (m, n)
-    )
+    levels = BYTE_LEVELS.get(native.library().byte_depth, 127)
+    W, Ht = ((levels * normalize(dense.gaussian(k, rank, seed=k))).round().float() for k in (m, n))
     dtype = torch.int8 if in_bytes else torch.float32
     theta = Factors(W.to(dtype), Ht.to(dtype).T, offset)
     found = Shortlist.of_positive(theta, capacity, False, native.library())
@@ -144,3 +145,17 @@ def test_few_known_entries_cost_only_themselves():
     )
     model = nmd.ReLUNMD.from_factors(torch.ones(size, 1), torch.ones(1, size))
     assert model.error(X, mask=known) == pytest.approx(1)
+
+
+@given(seed=st.integers(0, 1000), rank=st.integers(3, 40), spread=st.sampled_from([0.02, 1.0]))
+def test_a_pass_around_a_point_is_exact_there(in_bytes, seed, rank, spread):
+    # With a small spread, whether two points are near is decided far below the step of a byte.
+    scales = torch.tensor([1, 1, 1] + [spread] * (rank - 3))
+    W, Ht = (normalize(dense.gaussian(400, rank, seed=seed + k) * scales) for k in (0, 1))
+    offset = -float((W @ Ht.T).quantile(0.999))
+    X = dense.random_mask(400, 400, 0.02, seed).double()
+    theta = Factors(W, Ht.T, offset)
+    found = residual_pass(nmd.Target(X)).around(theta)(theta, right=Ht)
+    full = W @ Ht.T + offset
+    assert found.true_loss == pytest.approx(dense.true_loss(full, X).item(), rel=1e-12)
+    torch.testing.assert_close(found.right, (full - dense.project(full, X)) @ Ht)

@@ -2,7 +2,7 @@
 
 from .dense_rows import SMALL_MATRIX, UNKNOWN, projected, row_blocks
 from .dispatch import residual_pass
-from .interface import Factors, Residual, ResidualPass
+from .interface import Factors, Residual, ResidualPass, around
 from .reconstruction import relu_product, relu_to_sparse
 
 __all__ = [
@@ -11,6 +11,7 @@ __all__ = [
     "Factors",
     "Residual",
     "ResidualPass",
+    "around",
     "projected",
     "relu_product",
     "relu_to_sparse",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 from torch import Tensor
 
@@ -78,3 +78,17 @@ class ResidualPass(Protocol):
                 in Θ of leak · latent loss + (1 - leak) · true loss.
             pattern: Use 1 for every nonzero of E in the products and the total.
         """
+
+
+@runtime_checkable
+class Localisable(Protocol):
+    def around(self, theta: Factors) -> ResidualPass | None:
+        """A pass that visits only X's nonzeros and the entries near or above zero at ``theta``.
+
+        It is exact there, and nearly so close by. None if too many entries are positive.
+        """
+
+
+def around(sweep: ResidualPass, theta: Factors) -> ResidualPass | None:
+    """``sweep.around(theta)``; None for a back end that always visits every entry."""
+    return sweep.around(theta) if isinstance(sweep, Localisable) else None

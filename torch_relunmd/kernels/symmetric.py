@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .dense_rows import misses
-from .interface import Factors, Residual, ResidualPass
+from .interface import Factors, Residual, ResidualPass, around
 
 
 class SymmetricPass:
@@ -18,6 +18,12 @@ class SymmetricPass:
         self._upper, self._ceiling = upper, ceiling
         self._diagonal = diagonal
         self._counts = diagonal_counts
+
+    def around(self, theta: Factors) -> SymmetricPass | None:
+        upper = around(self._upper, theta)
+        if upper is None:
+            return None
+        return SymmetricPass(upper, self._diagonal, self._counts, self._ceiling)
 
     def __call__(
         self,

@@ -26,7 +26,7 @@ class Library:
         if self.functions.nmd_interface() != _INTERFACE:
             raise OSError("it was compiled from another version of the package")
         self.instructions: int = self.functions.nmd_instructions()
-        self.multiplies_bytes = bool(self.functions.nmd_multiplies_bytes())
+        self.byte_depth: int = self.functions.nmd_byte_depth()
         self.parallel = _torch_thread_pool()
 
     def call(self, name: str, dtype: torch.dtype, *arguments: Structure) -> None:

@@ -54,6 +54,9 @@ class Screen(Structure):
         ("list", Shortlist),
         *((name, c_int64) for name in ("rows", "columns", "rank", "capacity", "upper")),
         ("offset", c_double),
+        *((name, c_void_p) for name in ("fine_W", "fine_Ht")),
+        ("fine_rank", c_int64),
+        ("fine_offset", c_double),
     )
 
 

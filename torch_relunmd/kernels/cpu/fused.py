@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import ctypes
 
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch import Tensor
 from ... import native
 from ...target import SparseRows
 from ..interface import Entries, Factors, Residual
+from .shortlist import Shortlist
 from .skipping import Skipping
 
 
@@ -19,6 +21,7 @@ class FusedPass:
         # These own the memory that the struct points to.
         self._nonzeros, self._mask, upper, ceiling = entries
         self._library, self._skipping = library, Skipping(entries, library)
+        self._fixed_list: Shortlist | None = None
         self._entries = native.Entries(_rows(self._nonzeros), upper=upper, ceiling=ceiling)
         if self._mask is not None:
             self._entries.mask = _rows(self._mask.entries)
@@ -41,7 +44,7 @@ class FusedPass:
         operands = W, H, right, left
         self._check(operands, ((m, rank), (rank, n), (n, right_width), (left_height, m)))
         E_right, left_E = W.new_empty(m, right_width), W.new_empty(n, left_height)
-        shortlist = self._skipping.shortlist(theta)
+        shortlist = self._fixed_list or self._skipping.shortlist(theta)
         job = native.Pass(
             *map(native.view, operands),
             None if shortlist is None else ctypes.pointer(shortlist.struct()),
@@ -53,6 +56,11 @@ class FusedPass:
         )
         self._library.call("nmd_residual_pass", W.dtype, self._entries, job)
         return Residual(job.latent_loss, job.true_loss, job.total, E_right, left_E.T)
+
+    def around(self, theta: Factors) -> FusedPass | None:
+        local = copy.copy(self)
+        local._fixed_list = self._skipping.wide_shortlist(theta)
+        return None if local._fixed_list is None else local
 
     def _check(
         self, operands: tuple[Tensor | None, ...], shapes: tuple[tuple[int, int], ...]

@@ -13,6 +13,9 @@ from ... import native
 from ...target import SparseRows
 from ..interface import Factors
 
+# By the library's byte depth. At 2, the sum of two products must fit 16 bits: 128·√2·L + L² < 2¹⁵.
+BYTE_LEVELS = {2: 110, 4: 127}
+
 
 class Shortlist(NamedTuple):
     """Some columns of each row, and whole rows and columns. See ``native/c/job.h``."""
@@ -29,14 +32,20 @@ class Shortlist(NamedTuple):
 
     @classmethod
     def of_positive(
-        cls, theta: Factors, capacity: int, upper: bool, library: native.Library
+        cls,
+        theta: Factors,
+        capacity: int,
+        upper: bool,
+        library: native.Library,
+        fine: Factors | None = None,
     ) -> Shortlist:
         """The positive entries. Rows that find no room among ``capacity`` are listed whole.
 
-        The factors may be int8, where the library ``multiplies_bytes``.
+        The factors may be int8, with norms of up to ``BYTE_LEVELS``, if the library has a
+        ``byte_depth``. An entry must then be positive in any ``fine`` factors too.
         """
         (m, rank), n, in_bytes = theta.W.shape, theta.H.shape[1], theta.W.dtype == torch.int8
-        depth = 4 if in_bytes else 1
+        depth = library.byte_depth if in_bytes else 1
         W = pad(theta.W, (0, -rank % depth, 0, -m % 6)).contiguous()
         H = pad(theta.H.T, (0, -rank % depth, 0, -n % 64))
         H = H.reshape(len(H) // 64, 64, -1, depth).transpose(1, 2).contiguous()
@@ -44,12 +53,18 @@ class Shortlist(NamedTuple):
         if in_bytes:
             H = H ^ -128  # read without a sign, that is H + 128
             row_offsets = math.ceil(theta.offset) - 128 * W.sum(1, dtype=torch.int32)
+        sizes = m, n, W.shape[1], capacity
+        if depth == 2:
+            W = W.view(len(W), -1, 2).repeat(1, 1, 2)
         starts, stops = W.new_empty(2, m, dtype=torch.int64)
         columns = W.new_empty(capacity, dtype=torch.int32)
         found = cls(starts, stops, columns, W.new_empty(m, dtype=torch.bool))
         operands = map(native.pointer, (W, H, row_offsets))
-        sizes = m, n, W.shape[1], capacity
         job = native.Screen(*operands, found.struct(), *sizes, upper, theta.offset)
+        if fine is not None:
+            sides = [pad(own.float(), (0, -rank % 8)).contiguous() for own in (fine.W, fine.H.T)]
+            job.fine_W, job.fine_Ht = map(native.pointer, sides)
+            job.fine_rank, job.fine_offset = sides[0].shape[1], fine.offset
         library.call("nmd_screen", W.dtype, job)
         return found
 

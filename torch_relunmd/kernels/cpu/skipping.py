@@ -18,7 +18,7 @@ from torch import Tensor
 from ... import native
 from ..interface import Entries, Factors
 from .angles import Sample, directions, margin
-from .shortlist import Shortlist
+from .shortlist import BYTE_LEVELS, Shortlist
 
 # Costs are in whole sweeps. A list with a share s of the entries costs s·_price(theta) in each
 # pass. Screening it costs one sweep, shared among the reach / speed passes that it lasts. `_plan`
@@ -43,8 +43,11 @@ _STRAYS = 0.02
 # screenings and strays come on top, so beyond a fifth of a sweep nothing would be left to gain.
 _WORTHWHILE = 0.2
 # One instruction multiplies four times as many bytes as floats, which gives 0.25; the rest is for
-# noting the columns, which is no faster. A unit vector's components are rounded to ±127.
-_BYTE_SCREENING, _LEVELS = 0.35, 127
+# noting the columns, which is no faster.
+_BYTE_SCREENING = 0.35
+# A product of d terms is off by up to d·eps, here and in Θ; normalising adds as much again. Twice
+# their sum keeps an entry that rounds above zero on the list.
+_ROUNDINGS = 8
 
 
 class _Plan(NamedTuple):
@@ -69,6 +72,7 @@ class Skipping:
         self._entries, self._library = entries, library
         self._size = math.prod(entries.nonzeros.shape)
         self._screened: _Screened | None = None
+        self._levels = BYTE_LEVELS.get(library.byte_depth, 1)  # what a unit vector is scaled to
 
     def shortlist(self, theta: Factors) -> Shortlist | None:
         """A list with all the positive entries that count; None where a whole sweep is faster."""
@@ -78,8 +82,7 @@ class Skipping:
             return Shortlist.of(mask.entries)
         if self._size < _LEAST_ENTRIES or price * len(nonzeros.values) > _WORTHWHILE:
             return None
-        capacity = self._capacity(theta)
-        sample = Sample(theta, max(_SAMPLED_SIDE, math.isqrt(_HITS * self._size // capacity)))
+        capacity, sample = self._capacity(theta), self._sample(theta)
         least = sample.share_within(_REACHES[0]) * self._size
         if price * least > _WORTHWHILE or 2 * least > capacity:
             self._screened = None
@@ -92,6 +95,40 @@ class Skipping:
         self._screened = screened
         return self._with_strays(screened, _moves(theta, screened))
 
+    def wide_shortlist(self, theta: Factors) -> Shortlist | None:
+        """A list of half the capacity that depends on Θ alone; None if too much is positive."""
+        self._screened = None
+        sample, most = self._sample(theta), self._capacity(theta) / 2 / self._size
+        reach = max((own for own in _REACHES if sample.share_within(own) <= most), default=None)
+        if reach is None:
+            return None
+        sides, eps = directions(theta, sample.balance), torch.finfo(torch.float32).eps
+        offset = margin(reach) + _ROUNDINGS * sample.dimension * eps
+        fine = Factors(sides[0], sides[1].T, offset)
+        options = self._capacity(theta), self._entries.upper, self._library
+        if self._library.byte_depth:
+            # A search in bytes with a wider margin finds candidates, which the fine factors sift.
+            rows, columns = rounded = [self._in_bytes(side) for side in sides]
+            pairs = zip(rounded, sides, strict=True)
+            move = (
+                sum(
+                    float(torch.div(new, self._levels).sub_(old).norm(dim=1).max())
+                    for new, old in pairs
+                )
+                / 2
+            )
+            if _BYTE_SCREENING + _price(theta) * sample.share_within(reach + move) < 1:
+                coarse = Factors(rows, columns.T, (offset + margin(move)) * self._levels**2)
+                return Shortlist.of_positive(coarse, *options, fine)
+        return Shortlist.of_positive(fine, *options)
+
+    def _in_bytes(self, side: Tensor) -> Tensor:
+        return side.nan_to_num().mul_(self._levels).round_().to(torch.int8)
+
+    def _sample(self, theta: Factors) -> Sample:
+        side = math.isqrt(_HITS * self._size // self._capacity(theta))
+        return Sample(theta, max(_SAMPLED_SIDE, side))
+
     def _capacity(self, theta: Factors) -> int:
         nonzeros = self._entries.nonzeros
         return _ROOM_PER_NONZERO * len(nonzeros.values) + sum(nonzeros.shape) * len(theta.H)
@@ -101,7 +138,7 @@ class Skipping:
         last = self._screened
         shapes = sample.balance.shape, sample.dimension
         if last is None or (last.balance.shape, last.directions[0].shape[1]) != shapes:
-            return None, 0.0
+            return None, math.inf
         moves = _moves(theta, last)
         extra = _price(theta) * sum(int((side > last.reach).sum()) / len(side) for side in moves)
         if extra > last.cost / last.passes:  # from here on, the mean cost of a pass would rise
@@ -114,28 +151,31 @@ class Skipping:
         """The cheapest for each pass: a wider reach lasts longer, but lists more."""
         # Rounding moves each of d components evenly within one level, so a direction by √(d/12)
         # levels on average; 1.2 times that covers most. It adds to a move in quadrature.
-        rounding = 1.2 * math.sqrt(sample.dimension / 12) / _LEVELS
+        rounding = 1.2 * math.sqrt(sample.dimension / 12) / self._levels
         costs = {}
         for reach in _REACHES:
             share = sample.share_within(reach)
             if _SAMPLING_MARGIN * share * self._size > self._capacity(theta):
                 break
             plan, left = _Plan(reach, False, 1.0), reach
-            if self._library.multiplies_bytes and reach > rounding:
+            if self._library.byte_depth and reach > rounding:
                 plan, left = _Plan(reach, True, _BYTE_SCREENING), (reach**2 - rounding**2) ** 0.5
             costs[plan] = plan.cost * min(speed / left, 1) + _price(theta) * share
         return min(costs, key=costs.__getitem__)
 
     def _screen(self, theta: Factors, balance: Tensor, plan: _Plan) -> _Screened:
         sides = directions(theta, balance)
-        # A product of d terms is off by up to d·eps, here and in Θ; normalising adds as much again.
-        # Twice their sum keeps an entry that rounds above zero on the list.
-        rounding = 8 * sides[0].shape[1] * torch.finfo(balance.dtype).eps
+        rounding = _ROUNDINGS * sides[0].shape[1] * torch.finfo(balance.dtype).eps
         (rows, columns), offset = sides, margin(plan.reach) + rounding
         if plan.in_bytes:
+            levels = self._levels
             # The list is then for the rounded directions, and rounding counts as a move.
-            rows, columns = (s.nan_to_num_().mul_(_LEVELS).round_().to(torch.int8) for s in sides)
-            sides, offset = [side.div_(_LEVELS) for side in sides], offset * _LEVELS**2
+            rows, columns = map(self._in_bytes, sides)
+            sides = [
+                side.copy_(own).div_(levels)
+                for side, own in zip(sides, (rows, columns), strict=True)
+            ]
+            offset *= levels**2
         shortlist = Shortlist.of_positive(
             Factors(rows, columns.T, offset),
             self._capacity(theta),

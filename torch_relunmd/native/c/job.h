@@ -43,16 +43,22 @@ typedef struct {
     int64_t whole_column_count;
 } Shortlist;
 
-/* Fill a shortlist. A row is flagged as whole if much of it is positive, or room runs out. */
+/* Fill a shortlist. A row is flagged as whole if much of it is positive, or room runs out.
+ * d is nmd_byte_depth(); where that is 2, W holds each pair of bytes twice. */
 typedef struct {
     const void *W;              /* contiguous, its rows padded to a multiple of six */
-    const void *H;              /* 64 columns at a time: rank × 64, or for bytes rank/4 × 64 × 4 */
+    const void *H;              /* 64 columns at a time: rank × 64, or for bytes rank/d × 64 × d */
     const int32_t *row_offsets; /* NULL, unless the factors are bytes: then in place of `offset` */
     Shortlist list;
     int64_t rows, columns, rank;
     int64_t capacity; /* of list.columns */
     int64_t upper;    /* whether entries below the diagonal may be left out */
     double offset;
+    /* NULL, or finer factors: an entry then stays only if it is positive in these too. Both have a
+     * contiguous row of fine_rank, a multiple of eight, for each row and each column. */
+    const float *fine_W, *fine_Ht;
+    int64_t fine_rank;
+    double fine_offset;
 } Screen;
 
 typedef struct {

@@ -164,10 +164,11 @@ int nmd_instructions(void) {
 #endif
 }
 
-/* Whether this CPU can screen factors of one byte each. */
-int nmd_multiplies_bytes(void) {
+/* How many products of bytes this CPU adds up in one lane; 0 if it cannot screen in bytes. */
+int nmd_byte_depth(void) {
 #ifdef __x86_64__
-    return nmd_instructions() == 2 && __builtin_cpu_supports("avx512vnni");
+    if (nmd_instructions() == 2 && __builtin_cpu_supports("avx512vnni")) return 4;
+    return nmd_instructions() ? 2 : 0;
 #else
     return 0;
 #endif
@@ -195,7 +196,8 @@ int nmd_residual_pass(const Machine *machine, const Entries *entries, Pass *pass
 int nmd_screen(const Machine *machine, Screen *screen) {
     static const Signs variants[][2] = VARIANTS(signs);
 #ifdef __x86_64__
-    if (screen->row_offsets) return screen_with(byte_signs, machine, screen);
+    if (screen->row_offsets)
+        return screen_with(nmd_byte_depth() == 4 ? byte_signs : byte_pair_signs, machine, screen);
 #endif
     return screen_with(variants[machine->instructions][machine->is_double], machine, screen);
 }

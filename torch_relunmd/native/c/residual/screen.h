@@ -27,6 +27,25 @@ static inline int64_t note_columns(int32_t *found, int64_t count, int64_t room, 
     return count;
 }
 
+/* Keep those of a row's columns that are not below zero in the fine factors. Returns their count. */
+static int64_t sift_row(const Screen *screen, int64_t row, int32_t *found, int64_t count) {
+    typedef float four __attribute__((vector_size(16), aligned(4), may_alias));
+    const int64_t rank = screen->fine_rank;
+    const four *w = (const four *)(screen->fine_W + row * rank);
+    int64_t kept = 0;
+    for (int64_t k = 0; k < count; k++) {
+        const four *h = (const four *)(screen->fine_Ht + found[k] * rank);
+        const float *ahead = screen->fine_Ht + found[least(k + 8, count - 1)] * rank;
+        __builtin_prefetch(ahead), __builtin_prefetch(ahead + 16);
+        four even = {0}, odd = {0};
+        for (int64_t j = 0; j < rank / 4; j += 2) even += w[j] * h[j], odd += w[j + 1] * h[j + 1];
+        even += odd;
+        found[kept] = found[k];
+        kept += !(even[0] + even[1] + even[2] + even[3] + screen->fine_offset <= 0);
+    }
+    return kept;
+}
+
 /* Move one row's columns into the shortlist. */
 static void keep_row(Screening *job, int64_t row, const int32_t *found, int64_t count) {
     const Shortlist *list = &job->screen->list;
@@ -57,7 +76,11 @@ static void screen_part(void *context, int64_t part) {
                 if (bits[i] & inside)
                     counts[i] = note_columns(found + i * room, counts[i], room, bits[i] & inside, j);
         }
-        for (int64_t i = 0; i < height; i++) keep_row(job, top + i, found + i * room, counts[i]);
+        for (int64_t i = 0; i < height; i++) {
+            if (screen->fine_W && counts[i] < room)
+                counts[i] = sift_row(screen, top + i, found + i * room, counts[i]);
+            keep_row(job, top + i, found + i * room, counts[i]);
+        }
     }
 }
 
@@ -106,6 +129,44 @@ byte_signs(const Screen *screen, int64_t top, int64_t height, int64_t first, uin
                                              _mm512_kunpackw(above[1], above[0]));
         }
     }
+}
+
+/* The same with AVX2, two products in an instruction and sums of 16 bits. Those may wrap on the
+ * way, since the whole sum fits. W holds each pair twice, so that loading it needs no shuffle. */
+static __attribute__((target("avx2"))) void
+byte_pair_signs(const Screen *screen, int64_t top, int64_t height, int64_t first, uint64_t *bits) {
+    const int64_t rank = screen->rank;
+    for (int64_t band = 0; band < height; band += BAND)
+        for (int half = 0; half < 2; half++) {
+            const int8_t *W = (const int8_t *)screen->W + (top + band) * 2 * rank;
+            const uint8_t *H = (const uint8_t *)screen->H + first * rank + 64 * half;
+            __m256i sums[BAND][2];
+            UNROLL for (int i = 0; i < BAND; i++)
+                sums[i][0] = sums[i][1] = _mm256_set1_epi16((short)screen->row_offsets[top + band + i]);
+            int64_t k = 0;
+            do {
+                const __m256i *h = (const __m256i *)(H + 64 * k);
+                const __m256i low = _mm256_loadu_si256(h), high = _mm256_loadu_si256(h + 1);
+                UNROLL for (int i = 0; i < BAND; i++) {
+                    int32_t pairs;
+                    memcpy(&pairs, W + 2 * (i * rank + k), 4);
+                    __m256i w = _mm256_set1_epi32(pairs), product;
+                    /* With intrinsics, GCC reorders these and runs out of registers. */
+                    __asm__("vpmaddubsw %2, %4, %3; vpaddw %3, %0, %0;"
+                            "vpmaddubsw %2, %5, %2; vpaddw %2, %1, %1"
+                            : "+x"(sums[i][0]), "+x"(sums[i][1]), "+x"(w), "=&x"(product)
+                            : "x"(low), "x"(high));
+                }
+            } while ((k += 2) < rank);
+            UNROLL for (int i = 0; i < BAND; i++) {
+                /* Packing keeps each sign, but interleaves the two vectors. */
+                const __m256i packed = _mm256_packs_epi16(sums[i][0], sums[i][1]);
+                const __m256i ordered = _mm256_permute4x64_epi64(packed, 0xD8);
+                const uint32_t above =
+                    _mm256_movemask_epi8(_mm256_cmpgt_epi8(ordered, _mm256_setzero_si256()));
+                memcpy((char *)(bits + band + i) + 4 * half, &above, 4);
+            }
+        }
 }
 #endif
 
