@@ -53,6 +53,16 @@ def neighbour_graph(size: int, neighbours: int = 20) -> sp.csr_array:
     return sp.csr_array((weights.ravel(), nearest.ravel(), starts), shape=(size, size))
 
 
+def preferential_attachment(size: int, links: int = 2) -> sp.csr_array:
+    """A graph with hubs: each new node links to older ones, chosen by their degree."""
+    rng, ends = np.random.default_rng(0), [0, 1]
+    for node in range(2, size):
+        for other in {ends[k] for k in rng.integers(len(ends), size=links)}:
+            ends += [node, other]
+    half = sp.csr_array((np.ones(len(ends) // 2), (ends[::2], ends[1::2])), shape=(size, size))
+    return half + half.T
+
+
 def completion(size: int, rank: int, seed: int, noise: float = 0.0) -> tuple[Tensor, Tensor]:
     """max(0, WH + noise) for Gaussian factors, and the hidden WH; ``noise`` is relative."""
     rng = np.random.default_rng(seed)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -16,6 +17,7 @@ from ..optim import Solver
 from ..target import Matrix, Target, as_target
 from .loop import run
 from .problem import Init, Problem
+from .race import LEAST_BUDGET
 from .rank import rank_for_ratio, search_rank
 from .result import Fit
 from .stopping import DEFAULT_MAX_ITER, Limits
@@ -87,8 +89,9 @@ def decompose(
             Left at None, it chooses for itself. With ``max_iter`` or ``max_time``, the share is
             1e-6, over the last nine tenths of the steps. With neither, the share rises from 0.005
             to 0.15 with the work done, over the last nine tenths for about the first 1e11
-            multiplications and over the last two thirds from then on. The search for
-            ``max_error`` always looks at two thirds, and also gives up a rank that is too slow.
+            multiplications and over the last two thirds from then on. For a sparse X it is the
+            steps over 8,000 from step 4,000 on, annealing or not. The search for ``max_error``
+            always looks at two thirds, and also gives up a rank that is too slow.
         process_group: Processes that each pass a block of rows as X, and the same other arguments.
             Each gets a model of its own rows, and the error of the whole.
     """
@@ -119,7 +122,10 @@ def decompose(
     )
 
     def fit_at(rank: int, start: str | Factors, limits: Limits) -> Fit:
-        return run(*problem.prepare(rank, start), limits, progress)
+        first, *others = problem.auto_starts(rank) if start == "auto" else [start]
+        has_room = limits.max_iter is None or limits.max_iter >= LEAST_BUDGET
+        rival = partial(problem.prepare, rank, *others) if others and has_room else None
+        return run(*problem.prepare(rank, first), limits, progress, rival)
 
     with exact_arithmetic(target.device):
         given = problem.given_factors(init)

@@ -8,14 +8,23 @@ from collections.abc import Callable, Iterator
 
 from ..kernels import Factors
 from ..optim import Solver
+from .race import Race, Runner
 from .result import Fit, Record, StopReason
 from .stopping import Limits, Stopping
 
 
-def run(solver: Solver, start: Factors, limits: Limits, progress: bool | None) -> Fit:
+def run(
+    solver: Solver,
+    start: Factors,
+    limits: Limits,
+    progress: bool | None,
+    rival: Callable[[], Runner] | None = None,
+) -> Fit:
     """Step from ``start`` until a rule ends the fit; then write the best point into the model."""
     model, target = solver.model, solver.target
-    points = solver.points(start)
+    solver._budget = limits.max_iter
+    race = Race((solver, start), rival)
+    points = iter(race)
     point = best = next(points)
     stopping = Stopping(limits, target, model.rank)
     history: list[Record] = []
@@ -31,7 +40,7 @@ def run(solver: Solver, start: Factors, limits: Limits, progress: bool | None) -
                 history.append(Record(len(history), limits.seconds(), error))
                 best_error = target.relative_error(best.true_loss)
                 show(len(history) - 1, best_error)
-                reason = stopping.check(best.theta, best_error, best.true_objective, solver.settled)
+                reason = stopping.check(best.theta, best_error, best.true_objective, race.settled)
                 if reason:
                     break
                 point = next(points)

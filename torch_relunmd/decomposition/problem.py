@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -18,6 +19,10 @@ from ..optim.starts.named import Starts
 from ..target import Target
 
 Init: TypeAlias = str | FactorModel | Sequence[Tensor] | Tensor
+
+# Multiplications in a pass. Beyond this, the random start's trial would cost more than a whole fit
+# from the sphere, since its passes can skip nothing.
+_MOST_RIVAL_WORK = 5e10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,6 +57,15 @@ class Problem:
         device, shards = self.target.device, self.target.shards
         offset = shards.each(offset)[0] if learned else fixed / self.target.scale
         return Factors(W.to(device), shards.first(H.to(device)), offset)
+
+    def auto_starts(self, rank: int) -> list[str]:
+        """The starts that compete, the likelier one first."""
+        if self.target.fullness == 1:
+            return ["random"]
+        if not read_offset(self.offset)[1] and (self.symmetric or rank < 3):
+            return ["random"]  # no room for both a threshold and a sphere
+        work = math.prod(self.target.whole_shape) * rank
+        return ["sphere", "random"] if work <= _MOST_RIVAL_WORK else ["sphere"]
 
     def prepare(self, rank: int, start: str | Factors) -> tuple[Solver, Factors]:
         """A solver whose model holds the start, and that start in scaled units."""

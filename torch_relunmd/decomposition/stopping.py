@@ -23,6 +23,9 @@ _LEAST_GAIN, _MOST_GAIN = 0.005, 0.15
 _GAIN_WITH_BUDGET = 1e-6
 _STEP_OVERHEAD = 4e7
 _CHEAP = 1e11
+# The error of a sparse matrix can fall like a power of the steps without end, as the factors grow.
+# From this step on, the share is at least a half, and rises in proportion to the steps.
+_LENGTHY = 4000
 
 # An error within this many roundings of Θ's entries cannot be told from zero.
 _AT_ROUNDING, _NEAR_ROUNDING = 1.0, 30.0
@@ -71,6 +74,7 @@ class Stopping:
         self._limits, self._target = limits, target
         self._work_per_step = math.prod(target.whole_shape) * (rank + 8) + _STEP_OVERHEAD
         self._levels: list[float] = []
+        self._curbed = target.fullness < 1 and limits.stall is None and not limits.has_budget
 
     def check(
         self, best: Factors, error: float, objective: float, settled: bool
@@ -80,7 +84,8 @@ class Stopping:
         self._levels.append(self._target.relative_error(objective))
         if error <= limits.tol:
             return "tol"
-        if settled and step >= limits.least_steps and self._stalled(step, error):
+        stalled = settled and step >= limits.least_steps and self._stalled(step, error)
+        if stalled or self._too_long(step):
             return "precision" if self._within(_NEAR_ROUNDING, best, error) else "stalled"
         if step % 16 == 15:
             crawling = limits.stall is None and self._levels[step // 2] < _CRAWL * self._levels[-1]
@@ -112,6 +117,11 @@ class Stopping:
         else:
             needed = min(max(_GAIN_PER_WORK * work, _LEAST_GAIN), _MOST_GAIN)
         return gain < needed * now
+
+    def _too_long(self, step: int) -> bool:
+        share = step / _LENGTHY / 2
+        due = self._curbed and step >= _LENGTHY
+        return due and self._levels[step // 3] < (1 + share) * self._levels[-1]
 
     def _within(self, roundings: float, theta: Factors, error: float) -> bool:
         """Whether ``error`` is at most that many times what rounding the factors would cause."""

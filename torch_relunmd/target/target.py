@@ -23,6 +23,7 @@ WORKING_DTYPES = (torch.float32, torch.float64)
 
 # Negative entries of WH can be far larger than the entries of X, and must still be finite.
 _HEADROOM = 2.0**16
+_SPARSE = 1 / 30
 
 
 class Target:
@@ -112,6 +113,12 @@ class Target:
     def known_entries(self) -> int:
         count = 0 if self.mask is None else len(self.mask.entries.values)
         return count if self.mask and self.mask.lists_known else math.prod(self.shape) - count
+
+    @property
+    def fullness(self) -> float:
+        """Below 1 if X is sparse, in proportion to the share of known entries that are not zero."""
+        share = self.nnz / max(self.shards.total(self.known_entries), 1)
+        return 1.0 if self.signed or not share else min(share / _SPARSE, 1.0)
 
     def scaled_ceiling(self, ceiling: float | None) -> float:
         """A model's ceiling in scaled units, or infinity. Raises if an entry is above it."""

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from ...kernels import Factors, ResidualPass
-from ...linalg import inverse_gram, invert_each
+from ...linalg import inverse_gram, invert_each, thin_product
 from ...target import Shards
 
 _DAMPING = 1e-4
+_LEAST_TRACE = 0.5  # of the mean; it stands for the clipped entries that a step brings up
 
 
 def shared_preconditioner(gram: Tensor, l2: float) -> Tensor:
@@ -18,6 +19,24 @@ def shared_preconditioner(gram: Tensor, l2: float) -> Tensor:
     ``gram`` is HHᵀ for the rows of W, and WᵀW for the columns of H.
     """
     return inverse_gram(gram, l2 + _DAMPING * float(gram.trace()) / len(gram))
+
+
+def row_sizes(
+    sweep: ResidualPass, shards: Shards, theta: Factors, inverses: list[Tensor], H_columns: slice
+) -> Tensor:
+    """(k, 1): a multiple of the shared preconditioner for each row of W, then of ``H_columns``.
+
+    It is one over the trace of the row's own Hessian, measured by the shared ``inverses``. So a
+    row with many active entries takes shorter steps, at no cost in memory.
+    """
+    H_leverage, W_leverage = (
+        thin_product(rows, inverse).mul_(rows).sum(1)
+        for rows, inverse in zip((theta.H.T, theta.W), inverses, strict=True)
+    )
+    active = sweep(theta, right=H_leverage[:, None], left=W_leverage[None], pattern=True)
+    traces = torch.cat([active.right[:, 0], active.left[0, H_columns]])
+    total, count = shards.totals(float(traces.sum()), len(traces))
+    return traces.div_(total / count or 1.0).add_(_LEAST_TRACE).reciprocal_()[:, None]
 
 
 def row_preconditioners(

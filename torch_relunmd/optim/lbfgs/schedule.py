@@ -1,18 +1,27 @@
 """Which loss scaled L-BFGS descends at each step.
 
 A cycle has two phases. While it *anneals*, a fading l2 term keeps the factors from growing early,
-which would make the problem stiff, and a tenth of the latent loss pulls up positive entries that
-are stuck below zero. Then it *polishes* on the true loss for as long as that pays. Each later
-cycle is longer and starts with more shrinkage, to leave the last one's local minimum.
+which would make the problem stiff, and a share of the latent loss, the *leak*, pulls up positive
+entries that are stuck below zero. Then it *polishes* on the true loss for as long as that pays.
+Each later cycle is longer and starts with more shrinkage, to leave the last one's local minimum.
+
+In a sparse matrix most of the error lies in stuck entries. Whether they are best pulled up or given
+up depends on the rank, so there the leak starts high, stays while the loss falls fast, and then
+steps down.
 """
 
 from __future__ import annotations
 
 import math
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 _FIRST_LENGTH = 80
 _LEAK = 0.1
+# For a sparse matrix, the leak in each quarter of the annealing.
+_SPARSE_LEAKS = 0.4, 0.4, 0.13, 0.04
+# The high leak lasts a quarter longer whenever the last quarter lowered the loss by this share.
+# In the first cycle it ends at once if even doubling the steps did not.
+_FAST = 0.08
 # The l2 term as a share of the best loss, when a cycle begins; and what annealing leaves of it.
 _FIRST_SHRINKAGE, _LATER_SHRINKAGE, _FADE = 0.2, 2.0, 0.03
 # Polishing ends when a quarter more steps lower the loss by less than this share.
@@ -32,6 +41,7 @@ class ScheduleMemory(_Cycle):
     steps: int
     cycle: int
     length: int  # of this cycle's annealing
+    paced: NotRequired[bool]  # whether the leak follows the fit; older states lack it
 
 
 class Schedule:
@@ -41,14 +51,21 @@ class Schedule:
         self._memory = memory
 
     @staticmethod
-    def first_memory(cold: bool) -> ScheduleMemory:
+    def first_memory(cold: bool, paced: bool) -> ScheduleMemory:
         """A start that is not ``cold`` is worth keeping, so its first cycle does not shrink it."""
         cycle = _new_cycle(_FIRST_SHRINKAGE if cold else 0.0)
-        return {"steps": 0, "cycle": 0, "length": _FIRST_LENGTH, **cycle}
+        return {"steps": 0, "cycle": 0, "length": _FIRST_LENGTH, "paced": paced, **cycle}
 
     @property
     def leak(self) -> float:
-        return _LEAK if self._annealing else 0.0
+        if not self._annealing:
+            return 0.0
+        leaks = _SPARSE_LEAKS if self._is_paced else (_LEAK,)
+        return leaks[len(leaks) * self._memory["age"] // self._memory["length"]]
+
+    @property
+    def _is_paced(self) -> bool:
+        return self._memory.get("paced", False)
 
     @property
     def cycle_is_over(self) -> bool:
@@ -58,7 +75,9 @@ class Schedule:
     def is_settled(self) -> bool:
         """Whether the best loss so far is a fair sign of what more steps will bring."""
         memory = self._memory
-        recovered = memory["length"] * (1.25 if memory["cycle"] else 1)
+        if not memory["share"]:  # annealing leaves a warm start, and only polishing returns to it
+            return self.cycle_is_over
+        recovered = memory["length"] * (1.25 if memory["cycle"] or self._is_paced else 1)
         return self.cycle_is_over or memory["age"] >= recovered
 
     def shrinkage(self, loss: float, size: float) -> float:
@@ -79,10 +98,26 @@ class Schedule:
         memory["age"] += 1
         if self._annealing:
             memory["age"] += stuck * memory["length"] // 8
+            if self._is_paced:
+                self._pace(loss)
         elif stuck or memory["age"] >= memory["next_check"]:
             mark = memory["mark"]
             memory["over"] = (stuck and mark < math.inf) or loss >= mark * (1 - _SLOW)
             memory.update({"mark": loss, "next_check": memory["age"] + max(1, memory["age"] // 4)})
+
+    def _pace(self, loss: float) -> None:
+        """End the high leak early if it gains little, and late while the loss falls fast."""
+        memory = self._memory
+        age, length = memory["age"], memory["length"]
+        if age in (length // 8, 2 * length // 5):
+            memory["mark"] = loss
+        elif age == length // 4 and not memory["cycle"]:
+            if loss > memory["mark"] * (1 - _FAST):
+                memory.update({"age": 3 * length // 4, "mark": math.inf})
+        elif 2 * age >= length:
+            fast = loss < memory["mark"] * (1 - _FAST) < math.inf
+            memory["mark"] = loss if fast else math.inf
+            memory["length"] += fast * (length // 4)
 
     def begin_cycle(self) -> None:
         memory = self._memory

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import NamedTuple
 
 import torch
@@ -20,7 +21,7 @@ from ...linalg import (
 )
 from ...target import Target
 from ..base import Free
-from .preconditioner import row_preconditioners, shared_preconditioner
+from .preconditioner import row_preconditioners, row_sizes, shared_preconditioner
 
 
 class Probe(NamedTuple):
@@ -58,6 +59,11 @@ class SearchSpace:
         self._H_columns = self._widths[self._shards.index] * self._free.H
         self._has_offset = free.offset and self._shards.index == 0
         self._last: tuple[Tensor, Factors] | None = None
+
+    def with_sweep(self, sweep: ResidualPass) -> SearchSpace:
+        other = copy.copy(self)
+        other._sweep = sweep
+        return other
 
     def pack(self, theta: Factors) -> Tensor:
         x = new_vector(theta.W, (self._W_rows + self._H_columns) * self._rank + self._has_offset)
@@ -133,13 +139,28 @@ class SearchSpace:
         m, n = self._whole_shape
         return (m * self._free.W + n * self._free.H) * self._rank**2
 
-    def scaling_by_row(self, x: Tensor, l2: float, clipped_weight: float) -> list[Tensor]:
+    def scaling_by_row(
+        self, x: Tensor, l2: float, clipped_weight: float, fullness: float
+    ) -> list[Tensor]:
+        """A block for each row; then the ``fullness``, in which all curvatures shrink alike."""
         sides = self._free.W, self._columns if self._free.H else None
         theta = self.unpack(x)
-        return [row_preconditioners(self._sweep, self._shards, theta, *sides, l2, clipped_weight)]
+        blocks = row_preconditioners(
+            self._sweep, self._shards, theta, *sides, l2, clipped_weight * fullness
+        )
+        return [blocks] if fullness == 1 else [blocks, x.new_tensor(fullness)]
+
+    def sized_scaling(self, x: Tensor, l2: float) -> list[Tensor]:
+        """The shared scaling; where both factors are free, with a size for each row after it."""
+        shared = self.shared_scaling(x, l2)
+        if not self._free.W or not (self._free.H or self._symmetric):
+            return shared
+        inverses = [shared[0], shared[-1]]
+        columns = self._columns if self._free.H else slice(0)
+        return [*inverses, row_sizes(self._sweep, self._shards, self.unpack(x), inverses, columns)]
 
     def scaled(self, scaling: list[Tensor], vector: Tensor) -> Tensor:
-        """``vector`` times the preconditioner from either kind of scaling."""
+        """``vector`` times the preconditioner from any kind of scaling."""
         result = new_vector(vector, vector.numel())
         if scaling and scaling[0].ndim == 3:
             multiply_each(scaling[0], self._rows(vector), self._rows(result))
@@ -148,9 +169,13 @@ class SearchSpace:
             if self._free.W:
                 thin_product(W, scaling[0], result_W)
             if self._free.H:
-                thin_product(Ht, scaling[-1], result_Ht)
+                thin_product(Ht, scaling[self._free.W], result_Ht)
+            if len(scaling) > 2:
+                self._rows(result).mul_(scaling[2])
         if self._has_offset:
             result[-1] = vector[-1] / (self._whole_shape[0] * self._whole_shape[1])
+            if len(scaling) == 2 and scaling[1].ndim == 0:
+                result[-1] /= scaling[1]
         return result
 
     def _visit(self, x: Tensor, *numbers: float) -> tuple[Factors, list[float]]:

@@ -13,7 +13,7 @@ from ...models.base import gaussian
 from ...target import Target
 from ..updates.algebra import gram_factors
 from ..updates.latent import Latent
-from .sphere import is_graph_like, sphere_start
+from .sphere import sphere_start
 
 _SUBSPACE_ITERATIONS = 4
 _SUBGRADIENT_STEPS = 3
@@ -45,12 +45,6 @@ class Starts:
             size = target.scaled_norm / max(target.nnz, 1) ** 0.5
             zeros = 1 - target.nnz / math.prod(target.whole_shape)
             self._zero = self._zero._replace(offset=-_FIRST_THRESHOLD * size * zeros)
-
-    def auto(self) -> Factors:
-        """The sphere for a graph that it can serve, else the random start."""
-        serves = self._offset is None or (self._rank > 2 and not self._symmetric)
-        serves = serves and not self._target.signed
-        return self.sphere() if serves and is_graph_like(self._target) else self.random()
 
     def sphere(self) -> Factors:
         return sphere_start(

@@ -6,6 +6,8 @@ and so factors far larger than X, which descent from small factors reaches slowl
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
@@ -13,27 +15,17 @@ from torch.nn.functional import normalize
 from ...kernels import Factors
 from ...linalg import sharded_qr
 from ...models.base import gaussian
-from ...target import ONE_PROCESS, Shards, Target
+from ...target import ONE_PROCESS, Shards, SparseRows, Target
+from ..lbfgs.rounds import LARGE
 
-_SMOOTHING_STEPS = 2
+# Smoothing untangles a graph, but too much of it leaves near points no room to differ. So it ends
+# once the squared sine between neighbours is this share of what evenly spread points would need.
+_SMOOTHING_STEPS, _NEAR_ENOUGH = 32, 0.6
+# A large graph with room to spare gives a few dimensions to a much coarser layout, if it has one.
+# Distant points then stay far below zero whatever the fit does, so it seldom has to look at them.
+# The weight is of the coarse distance between neighbours, against the fine one.
+_COARSE_DIMENSIONS, _COARSER, _COARSE_WEIGHT = 6, 4, 2
 _SAMPLED_ENTRIES = 1 << 22
-_GRAPH_DENSITY, _GRAPH_SPREAD = 0.02, 0.5
-
-
-def is_graph_like(target: Target) -> bool:
-    """Whether X is very sparse, with rows of like norm and columns of like norm."""
-    (m, n), entries, shards = target.whole_shape, target.nonzeros, target.shards
-    if shards.any(target.mask is not None) or not 0 < target.nnz <= _GRAPH_DENSITY * m * n:
-        return False
-    squares = entries.values.square()
-    by_row = squares.new_zeros(target.shape[0]).index_add_(0, entries.rows(), squares)
-    by_column = shards.sum(squares.new_zeros(n).index_add_(0, entries.columns, squares))
-    sums = shards.total(float(by_row.sqrt().sum())), float(by_column.sqrt().sum())
-    # The norms' variance is their mean square less their squared mean.
-    return all(
-        target.scaled_norm**2 / length <= (1 + _GRAPH_SPREAD**2) * (total / length) ** 2
-        for total, length in zip(sums, (m, n), strict=True)
-    )
 
 
 def sphere_start(
@@ -49,24 +41,58 @@ def sphere_start(
         )
     entries = target.nonzeros
     b = gaussian((target.shape[1], dimension), entries.values, generator)
-    transposed = entries if symmetric else entries.transposed()
-    for _ in range(_SMOOTHING_STEPS):  # moves each point towards its neighbours
-        a = _spread(entries.times(b), target.shards, target.whole_shape[0])
-        b = _spread(target.shards.sum(transposed.times(a)), ONE_PROCESS, len(b))
+    graph = _Graph(target, entries if symmetric else entries.transposed())
+    b = _laid_out(graph, b)
     a = b if symmetric else normalize(entries.times(b))
     threshold, excess = _threshold(a, b, target, generator)
-    size = target.shards.total(float(entries.values.sum())) / max(target.nnz, 1) / excess
+    size = graph.mass / max(target.nnz, 1) / excess
     W, H = a * size**0.5, (b * size**0.5).T
     if offset is None:
-        return Factors(W, H, -size * threshold)
+        return Factors(W, H, target.rounded(-size * threshold))
     level = -size * threshold - offset
     root = abs(level) ** 0.5
     W = torch.cat([W, W.new_full((len(a), 1), root)], dim=1)
     return Factors(W, torch.cat([H, H.new_full((1, len(b)), root if level > 0 else -root)]), offset)
 
 
+class _Graph:
+    def __init__(self, target: Target, transposed: SparseRows) -> None:
+        self.target, self._transposed = target, transposed
+        self.mass = target.shards.total(float(target.nonzeros.values.sum()))
+
+    def smoothed(self, b: Tensor) -> tuple[Tensor, float]:
+        """Each point moved towards its neighbours, and the squared sine of their mean angle."""
+        target = self.target
+        a = _spread(target.nonzeros.times(b), target.shards, target.whole_shape[0])
+        pull = target.shards.sum(self._transposed.times(a))
+        cosine = float(pull.norm(dim=1).sum()) / (self.mass or 1.0)
+        return _spread(pull, ONE_PROCESS, len(b)), 1 - cosine**2
+
+
+def _laid_out(graph: _Graph, b: Tensor) -> Tensor:
+    size, dimension = math.prod(graph.target.whole_shape), b.shape[1]
+    # In d dimensions, the share of all points within an angle is about its sine to the power d - 1.
+    needed = (graph.target.nnz / size) ** (2 / max(dimension - 1, 1))
+    for step in range(_SMOOTHING_STEPS):
+        b, gap = graph.smoothed(b)
+        if step and gap <= _NEAR_ENOUGH * needed:
+            break
+    else:
+        return b
+    if size < LARGE or dimension < 2 * _COARSE_DIMENSIONS:
+        return b
+    coarse = b[:, :_COARSE_DIMENSIONS]
+    for _ in range(_SMOOTHING_STEPS):
+        coarse, coarse_gap = graph.smoothed(coarse)
+    if not 0 < _COARSER * coarse_gap < gap:
+        return b
+    coarse *= (_COARSE_WEIGHT * gap / coarse_gap) ** 0.5
+    return normalize(torch.cat([coarse, normalize(b[:, _COARSE_DIMENSIONS:])], dim=1))
+
+
 def _spread(points: Tensor, shards: Shards, count: int) -> Tensor:
     """Centre, whiten and normalise, so that smoothing does not gather the points in one spot."""
+    points = normalize(points)  # or the heavy rows would decide
     centred = points - shards.sum(points.sum(0)) / count
     return normalize(sharded_qr(centred, shards)[0]).contiguous()
 

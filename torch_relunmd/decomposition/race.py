@@ -1,0 +1,52 @@
+"""Let a second start compete with the first."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import TypeAlias
+
+from ..kernels import Factors
+from ..optim import Point, Solver
+
+Runner: TypeAlias = tuple[Solver, Factors]
+
+LEAST_BUDGET = 200  # of steps; in a shorter fit, the leader has better use for them
+_HEAD_START = 40
+# From this step on, the rival drops out if its loss is that many times the leader's at that step.
+_TRIAL, _BEHIND = 16, 1.2
+
+
+class Race:
+    """The points of a fit. Once the leader has settled, a rival gets as many steps to beat it.
+
+    So a fit that ends early pays nothing for the rival, and none stalls without having tried it.
+    """
+
+    def __init__(self, leader: Runner, rival: Callable[[], Runner] | None) -> None:
+        self._leader, self._rival = leader, rival
+
+    @property
+    def settled(self) -> bool:
+        return self._rival is None and self._leader[0].settled
+
+    def __iter__(self) -> Iterator[Point]:
+        solver, start = self._leader
+        points = solver.points(start)
+        if self._rival is not None:
+            losses = []
+            for lead in points:
+                losses.append(lead.true_objective)
+                yield lead
+                if len(losses) > _HEAD_START and solver.settled:
+                    break
+            rival = self._rival()
+            others = rival[0].points(rival[1])
+            for step, (loss, point) in enumerate(zip(losses, others, strict=False)):
+                yield point if point.true_objective < lead.true_objective else lead
+                if step >= _TRIAL and point.true_objective > _BEHIND * loss:
+                    break
+            if point.true_objective < lead.true_objective:
+                self._leader, points = rival, others
+            self._rival = None
+            del rival, others, solver, lead, point  # the loser's memory
+        yield from points
