@@ -38,6 +38,7 @@ class Bench(argparse.Namespace):
     quick: bool
     output: Path
     only: list[str]
+    rival: Path | None
 
     def file(self, name: str) -> Path | None:
         path = None if self.data is None else self.data / name
@@ -113,6 +114,7 @@ def main(about: str | None, experiments: Mapping[str, Experiment], seconds: floa
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--seconds", type=float, help=f"for each fit (default: {seconds:g})")
     parser.add_argument("--only", nargs="+", default=[], help="matrices or solvers to keep to")
+    parser.add_argument("--rival", type=Path, help="another built checkout, for graphs to race")
     parser.add_argument("--quick", action="store_true", help="small and short, as a check")
     parser.add_argument("--output", type=Path, default=Path("results"), help="for pictures")
     bench = parser.parse_args(namespace=Bench())

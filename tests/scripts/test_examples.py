@@ -48,6 +48,7 @@ def run(tmp_path, monkeypatch, capsys):
         ("distances.py", 1e-6),
         ("embedding.py", 3),
         ("clustering.py", 0.01),
+        ("graph.py", 1),
         ("attention.py --quick", 0.6),
     ],
 )

@@ -1,0 +1,28 @@
+"""The quick mode of the graphs benchmark prints the right values."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import dense
+import matrices
+import pytest
+import torch
+from scripts.printed import tables
+
+import torch_relunmd as nmd
+
+ROOT = Path(__file__).parents[2]
+
+
+def test_the_tables_agree_with_fits_made_here():
+    command = [sys.executable, ROOT / "scripts/benchmarks/graphs.py", "errors", "exact", "size"]
+    done = subprocess.run([*command, "--quick"], capture_output=True, text=True, check=True)
+    (errors, _), (exact,), (size,) = tables(done.stdout)
+    X = torch.from_numpy(matrices.preferential_attachment(600).toarray()).float()
+    for column, init in ("default", None), ("random", "random"):
+        model = nmd.decompose(X, 12, init=init, max_iter=20).model
+        assert errors[column] == pytest.approx(dense.relative_error(model(), X), rel=0.15)
+    assert errors["default"] < 0.8 * errors["random"]
+    assert exact["wrong entries"] == 0
+    assert 0 < size["error"] <= 0.01
