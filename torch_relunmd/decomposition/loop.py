@@ -22,7 +22,7 @@ def run(
 ) -> Fit:
     """Step from ``start`` until a rule ends the fit; then write the best point into the model."""
     model, target = solver.model, solver.target
-    solver._budget = limits.max_iter
+    solver._budget, solver._tolerance = limits.max_iter, limits.tol
     race = Race((solver, start), rival)
     points = iter(race)
     point = best = next(points)

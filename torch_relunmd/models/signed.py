@@ -34,6 +34,7 @@ class SignedNMD(TwoFactorModel):
         W: (m, r) parameter.
         H: (r, n) parameter.
         offset: Scalar; a parameter if it is learned, else a buffer.
+        ceiling: Always None.
     """
 
     _signed = True

@@ -75,7 +75,9 @@ class Solver(Optimizer):
     target: Target
     free: Free
     sweep: ResidualPass
-    _budget: int | None = None  # the most steps that the loop will take, if it has said so
+    # Where the loop will stop, if it has said so: after so many steps, or at this error.
+    _budget: int | None = None
+    _tolerance = 0.0
 
     # A GradScaler then steps it without looking for gradients to unscale.
     _step_supports_amp_scaling = True

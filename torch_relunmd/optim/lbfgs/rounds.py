@@ -15,7 +15,7 @@ from ... import native
 from ...kernels import Factors, ResidualPass
 from ...target import Target
 
-# A round cannot stop at the tolerance, so it is never very long.
+# A fit cannot run out of time within a round, so none is very long.
 FIRST_ROUND, _MOST_ITERATIONS = 8, 48
 # Below this many entries, a search takes too little time to be worth sharing.
 LARGE = 1 << 30

@@ -30,6 +30,7 @@ _BY_ROW_AFTER, _BY_ROW_EVERY, _BY_ROW_ENTRIES = 16, 40, 1 << 22
 # it is scaled by row at once, and anew the more often while the fit is young.
 _SPARSE_EVERY, _SPARSE_ENTRIES = 10, 1 << 25
 _PACED_STEPS = 200  # a shorter fit ends before a high leak has paid
+_SAFELY_WITHIN = 0.95  # of the tolerance; a round sees a little less than the true error
 _SUFFICIENT_DECREASE = 1e-4
 _LINE_SEARCH_TRIALS = 10
 # Over the loss of Θ = 0: a true loss above the first makes a start cold, and a latent loss above
@@ -111,7 +112,8 @@ class ScaledLBFGS(Solver):
             return self._iterate(space, best)
         for _ in range(memory["round"]):
             guess = self._iterate(local, best)
-            if schedule.cycle_is_over:
+            error = self.target.relative_error(guess.true_loss)
+            if schedule.cycle_is_over or error < _SAFELY_WITHIN * self._tolerance:
                 break
         del local  # its list, before the next is made
         here = self._near(space, guess.x).probe(guess.x, schedule.leak)
