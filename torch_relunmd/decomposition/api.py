@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -11,11 +12,12 @@ import torch
 from .. import checks
 from ..kernels import Factors
 from ..linalg import exact_arithmetic
-from ..models.base import Offset
+from ..models.base import Offset, read_ceiling
 from ..optim import Solver
 from ..target import Matrix, Target, as_target
 from .loop import run
 from .problem import Init, Problem
+from .race import LEAST_BUDGET
 from .rank import rank_for_ratio, search_rank
 from .result import Fit
 from .stopping import DEFAULT_MAX_ITER, Limits
@@ -36,6 +38,7 @@ def decompose(
     signed: bool = False,
     exact_diagonal: bool = False,
     offset: Offset = 0.0,
+    ceiling: float | None = None,
     mask: Matrix | None = None,
     l2: float = 0.0,
     init: Init | None = None,
@@ -65,11 +68,14 @@ def decompose(
             unless a negative one is given, since 0 would be plain low rank.
         exact_diagonal: With ``symmetric``, store the diagonal instead of fitting it.
         offset: A fixed number, or "learn".
+        ceiling: A number c makes the model min(c, max(0, WH + offset)), which suits an X with
+            many entries at c, such as a graph of zeros and ones. No entry may be above it.
         mask: (m, n); False marks an entry as unknown.
         l2: Adds l2·(‖W‖² + ‖H‖²) to the squared error. The best model is then judged by the sum.
         init: "random", "svd", "nuclear", "sphere" or "auto"; or a model or factors, (W, H) or U,
-            which are copied. A model's offset counts only where ``offset="learn"``. The default
-            is "auto" for the solver "auto", and else the papers' "random".
+            which are copied. A model's offset counts only where ``offset="learn"``, and its
+            ceiling never. The default is "auto" for the solver "auto", and else the papers'
+            "random".
         seed: Fixes the start. Torch's global generator is not used.
         dtype: float32 or float64. The default is float32 unless X is a float64 tensor.
         device: The default is that of X.
@@ -83,8 +89,9 @@ def decompose(
             Left at None, it chooses for itself. With ``max_iter`` or ``max_time``, the share is
             1e-6, over the last nine tenths of the steps. With neither, the share rises from 0.005
             to 0.15 with the work done, over the last nine tenths for about the first 1e11
-            multiplications and over the last two thirds from then on. The search for
-            ``max_error`` always looks at two thirds, and also gives up a rank that is too slow.
+            multiplications and over the last two thirds from then on. For a sparse X it is the
+            steps over 8,000 from step 4,000 on, annealing or not. The search for ``max_error``
+            always looks at two thirds, and also gives up a rank that is too slow.
         process_group: Processes that each pass a block of rows as X, and the same other arguments.
             Each gets a model of its own rows, and the error of the whole.
     """
@@ -107,6 +114,7 @@ def decompose(
         symmetric=symmetric,
         exact_diagonal=exact_diagonal,
         offset=offset,
+        ceiling=read_ceiling(ceiling, signed),
         solver=solver,
         solver_options=solver_options or {},
         l2=l2,
@@ -114,7 +122,10 @@ def decompose(
     )
 
     def fit_at(rank: int, start: str | Factors, limits: Limits) -> Fit:
-        return run(*problem.prepare(rank, start), limits, progress)
+        first, *others = problem.auto_starts(rank) if start == "auto" else [start]
+        has_room = limits.max_iter is None or limits.max_iter >= LEAST_BUDGET
+        rival = partial(problem.prepare, rank, *others) if others and has_room else None
+        return run(*problem.prepare(rank, first), limits, progress, rival)
 
     with exact_arithmetic(target.device):
         given = problem.given_factors(init)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -19,6 +20,10 @@ from ..target import Target
 
 Init: TypeAlias = str | FactorModel | Sequence[Tensor] | Tensor
 
+# Multiplications in a pass. Beyond this, the random start's trial would cost more than a whole fit
+# from the sphere, since its passes can skip nothing.
+_MOST_RIVAL_WORK = 5e10
+
 
 @dataclass(frozen=True, kw_only=True)
 class Problem:
@@ -28,6 +33,7 @@ class Problem:
     symmetric: bool
     exact_diagonal: bool
     offset: Offset
+    ceiling: float | None
     solver: str | type[Solver]
     solver_options: Mapping[str, Any]
     l2: float
@@ -52,6 +58,15 @@ class Problem:
         offset = shards.each(offset)[0] if learned else fixed / self.target.scale
         return Factors(W.to(device), shards.first(H.to(device)), offset)
 
+    def auto_starts(self, rank: int) -> list[str]:
+        """The starts that compete, the likelier one first."""
+        if self.target.fullness == 1:
+            return ["random"]
+        if not read_offset(self.offset)[1] and (self.symmetric or rank < 3):
+            return ["random"]  # no room for both a threshold and a sphere
+        work = math.prod(self.target.whole_shape) * rank
+        return ["sphere", "random"] if work <= _MOST_RIVAL_WORK else ["sphere"]
+
     def prepare(self, rank: int, start: str | Factors) -> tuple[Solver, Factors]:
         """A solver whose model holds the start, and that start in scaled units."""
         kind, generator = solver_named(self.solver), seeded_generator(self.seed)
@@ -60,7 +75,10 @@ class Problem:
             check_threshold(offset)
         if isinstance(start, str):
             sweep = residual_pass(
-                target, symmetric=self.symmetric, diagonal=not self.exact_diagonal
+                target,
+                symmetric=self.symmetric,
+                diagonal=not self.exact_diagonal,
+                ceiling=self.ceiling,
             )
             fixed = None if learned else target.rounded(offset) / target.scale
             starts = Starts(target, sweep, rank, fixed, self.symmetric, generator)
@@ -80,9 +98,12 @@ class Problem:
                 offset=offset,
                 learn_offset=learn_offset,
                 diagonal=diagonal if self.exact_diagonal else None,
+                ceiling=self.ceiling,
             )
         kind = SignedNMD if target.signed else ReLUNMD
-        return kind.from_factors(W, H, offset=offset, learn_offset=learn_offset)
+        return kind.from_factors(
+            W, H, offset=offset, learn_offset=learn_offset, ceiling=self.ceiling
+        )
 
     def _model_of(self, init: Any) -> FactorModel:
         if isinstance(init, SymmetricReLUNMD if self.symmetric else FactorModel):

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple, Protocol
+import math
+from typing import NamedTuple, Protocol, runtime_checkable
 
 from torch import Tensor
 
@@ -15,6 +16,7 @@ class Entries(NamedTuple):
     nonzeros: SparseRows
     mask: Mask | None
     upper: bool = False  # whether only the entries above the diagonal count
+    ceiling: float = math.inf  # in scaled units; no entry is above it
 
 
 class Factors(NamedTuple):
@@ -41,7 +43,7 @@ class Residual(NamedTuple):
 
     Attributes:
         latent_loss: ‖E‖².
-        true_loss: ‖max(0, Θ) - X‖².
+        true_loss: ‖max(0, Θ) - X‖², with Θ cut off at the ceiling if there is one.
         total: The sum of E, if it was asked for.
         right: E @ right, if it was asked for.
         left: left @ E, if it was asked for.
@@ -72,7 +74,21 @@ class ResidualPass(Protocol):
             right: (n, k), to get E @ right.
             left: (k, m), to get left @ E.
             total: Whether to sum E.
-            leak: The weight of E where X > 0 > Θ. Twice E is then the gradient in Θ of
-                leak · latent loss + (1 - leak) · true loss.
+            leak: The weight of E where X > 0 > Θ, or X < ceiling < Θ. Twice E is then the gradient
+                in Θ of leak · latent loss + (1 - leak) · true loss.
             pattern: Use 1 for every nonzero of E in the products and the total.
         """
+
+
+@runtime_checkable
+class Localisable(Protocol):
+    def around(self, theta: Factors) -> ResidualPass | None:
+        """A pass that visits only X's nonzeros and the entries near or above zero at ``theta``.
+
+        It is exact there, and nearly so close by. None if too many entries are positive.
+        """
+
+
+def around(sweep: ResidualPass, theta: Factors) -> ResidualPass | None:
+    """``sweep.around(theta)``; None for a back end that always visits every entry."""
+    return sweep.around(theta) if isinstance(sweep, Localisable) else None

@@ -31,7 +31,13 @@ class Machine(Structure):
 
 
 class Entries(Structure):
-    _fields_ = (("nonzeros", Rows), ("mask", Rows), ("lists_known", c_int64), ("upper", c_int64))
+    _fields_ = (
+        ("nonzeros", Rows),
+        ("mask", Rows),
+        ("lists_known", c_int64),
+        ("upper", c_int64),
+        ("ceiling", c_double),
+    )
 
 
 class Shortlist(Structure):
@@ -48,6 +54,9 @@ class Screen(Structure):
         ("list", Shortlist),
         *((name, c_int64) for name in ("rows", "columns", "rank", "capacity", "upper")),
         ("offset", c_double),
+        *((name, c_void_p) for name in ("fine_W", "fine_Ht")),
+        ("fine_rank", c_int64),
+        ("fine_offset", c_double),
     )
 
 
