@@ -1,4 +1,4 @@
-"""Draw docs/why_relu.png: a band of full rank is the positive part of a matrix of rank 3."""
+"""Draw docs/images/why_relu.png: a band of full rank is the positive part of a matrix of rank 3."""
 
 import math
 from pathlib import Path
@@ -37,4 +37,4 @@ def drawn(theta: Tensor) -> Figure:
 
 
 if __name__ == "__main__":
-    drawn(latent()).savefig(Path(__file__).parents[1] / "docs" / "why_relu.png", dpi=80)
+    drawn(latent()).savefig(Path(__file__).parents[1] / "docs" / "images" / "why_relu.png", dpi=80)

@@ -2,6 +2,7 @@ import copy
 
 import dense
 import pytest
+import rivals
 import torch
 from torch import nn
 from torch.nn.utils import prune
@@ -223,3 +224,19 @@ def test_a_file_for_another_network_changes_nothing(tmp_path):
         assert_close(other.state_dict(), before, rtol=0, atol=0)
     with pytest.raises(ValueError, match="load_compressed"):
         nmd.load(tmp_path / "net")
+
+
+@pytest.mark.parametrize("progress", [True, None])
+def test_it_shows_its_progress_when_asked_or_on_a_terminal(progress, capsys):
+    compress(mlp(), 0.3, calibration=[X], effort=0, progress=progress)
+    shown = capsys.readouterr().err
+    assert ("calibrating" in shown and "packing layers" in shown) if progress else not shown
+
+
+def test_the_report_sets_plain_rounding_beside_its_own_error():
+    net = nn.Sequential(nn.Linear(256, 64, bias=False))
+    weight = net[0].weight.data.normal_().clone()
+    (row,) = compress(net, 4.25 / 32).layers
+    plain = dense.relative_error(rivals.by_rounding(weight, 4), weight)
+    assert row.error < 0.95 * row.rounding_error
+    assert plain <= 1.001 * row.rounding_error < 1.15 * plain  # with groups as small as fit

@@ -72,6 +72,14 @@ def test_a_planted_softmax_with_peaks_is_found_from_the_map_alone(causal, total)
     assert_close(packed.rows([199, 0, 7]), packed()[[199, 0, 7]])
 
 
+def test_a_saturated_matrix_gets_a_ceiling(tmp_path):
+    X = 3 * dense.planted(120, 100, 3)[0].clamp(max=1).float()
+    packed = nmd.pack(X, 1400)
+    nmd.save(packed, tmp_path / "packed")
+    assert (packed.form, float(packed().max())) == ("relu", pytest.approx(3, rel=0.01))
+    assert dense.relative_error(nmd.load(tmp_path / "packed")(), X) < 0.01
+
+
 def test_a_graph_of_ones_costs_little_more_than_its_indices():
     X = dense.random_mask(300, 300, 0.02).float()
     packed = nmd.pack(X, rivals.index_bytes(int(X.sum()), X.numel()) + 50)

@@ -5,10 +5,8 @@ from __future__ import annotations
 from torch import Tensor
 
 from ...kernels import Factors
-from ...linalg import eigh, inverse_gram, qr, sharded_qr, svd
+from ...linalg import eigh, qr, sharded_qr, svd
 from ...target import ONE_PROCESS, Shards
-
-__all__ = ["balanced", "gram_factors", "inverse_gram"]
 
 
 def balanced(theta: Factors, rank: int | None = None, shards: Shards = ONE_PROCESS) -> Factors:

@@ -9,22 +9,10 @@ import torch
 from torch import Tensor
 
 from ...kernels import Factors, ResidualPass
-from ...linalg import SPARE_VECTORS, Operator, Sparse, inverse_gram, qr, subspace_iteration
+from ...linalg import Operator, inverse_gram, qr
 from ...target import ONE_PROCESS, Shards
 from ..base import Free
 from .algebra import gram_factors
-
-__all__ = [
-    "SPARE_VECTORS",
-    "Dense",
-    "Implicit",
-    "Latent",
-    "Operator",
-    "Sparse",
-    "alternate",
-    "subspace_iteration",
-    "symmetric_refit",
-]
 
 
 class Implicit(Operator, Protocol):

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...decomposition import decompose
 from ...decomposition.result import uninterrupted
-from ...kernels import Factors, residual_pass
+from ...kernels import Factors, ResidualPass, residual_pass
 from ...models import ReLUNMD, SignedNMD
 from ...models.storage.parts import Parts
 from ...models.storage.values import Numbers
@@ -27,6 +27,7 @@ _FLOAT_SPLITS = (1, None), (0.6, None), (0.25, None)
 _TRIAL_ROUNDS, _FINAL_ROUNDS = 2, 8
 _STEPS_IN_A_ROUND, _LEAST_STEPS, _WORK_IN_A_ROUND = 50, 20, 2e10
 _NEGLIGIBLE = 0.01  # of the loss to beat: entries that add up to this are fitted as zeros
+_AT_CEILING = 0.05
 _MOST_HESSIAN_ENTRIES, _CLIPPED_WEIGHT = 1 << 23, 0.01
 
 
@@ -72,6 +73,11 @@ class _Fitter:
         self._entries = entries.select(entries.values.square() >= least)
         self._signed = bool((self._entries.values < 0).any())
         share = len(self._entries.values) / self._size
+        # Where many entries share the largest value, as in a graph, Θ need only reach that.
+        values = self._entries.values
+        is_capped = not self._signed and (values == values.max()).float().mean() > _AT_CEILING
+        self._ceiling = float(values.max()) if is_capped else None
+        self._room -= precision.dtype.itemsize * (self._ceiling is not None)
         self.has_many_zeros = share < (0.5 if self._signed else 0.9)
 
     def first_round(self, share: float, width: int | None) -> _Round | None:
@@ -114,6 +120,7 @@ class _Fitter:
             rank,
             signed=self._signed,
             offset="learn",
+            ceiling=self._ceiling,
             init=start,
             max_iter=steps,
             progress=False,
@@ -134,7 +141,9 @@ class _Fitter:
             weights, sweep = other.square().sum(0)[:, None], None
             is_coded = len(own) * length * dtype.itemsize > room
             if is_coded and sum(source.shape) * len(own) ** 2 <= _MOST_HESSIAN_ENTRIES:
-                hessians = _hessians(target, theta, other, is_right)[-length:]
+                hessians = _hessians(
+                    residual_pass(target, ceiling=self._ceiling), theta, other, is_right
+                )[-length:]
                 weights, sweep = matrices.term_weights(hessians)
             found = matrices.rounded_factor(own[:, -length:], room, dtype, weights, sweep)
             if found is None:
@@ -143,6 +152,8 @@ class _Fitter:
         left, form = matrices.as_left_factor(rounded[0]), "signed" if self._signed else "relu"
         bias = W.new_tensor(offset).to(dtype)
         parts = Parts(source.shape, form, left, rounded[1], bias, causal=source.causal)
+        if self._ceiling is not None:
+            parts = parts._replace(ceiling=W.new_tensor(self._ceiling).to(dtype))
         misses = source.largest_misses(parts, most_count(self._size, self._nbytes - parts.nbytes))
         found_whole = completed(parts, misses, self._nbytes, self._precision)
         return found_whole if math.isfinite(found_whole.loss) else None
@@ -152,9 +163,9 @@ class _Fitter:
         return kind.from_factors(theta.W, theta.H, offset=theta.offset)
 
 
-def _hessians(target: Target, theta: Factors, other: Tensor, is_right: bool) -> Tensor:
+def _hessians(sweep: ResidualPass, theta: Factors, other: Tensor, is_right: bool) -> Tensor:
     """For each row of W, or column of H: over its active entries, and a little of the clipped."""
-    pairs, sweep = term_pairs(other), residual_pass(target)
+    pairs = term_pairs(other)
     if is_right:
         active = sweep(theta, left=pairs.T, pattern=True).left.T
     else:
