@@ -94,7 +94,8 @@ def _by_size(M: Tensor, scaling: Scaling, dtype: torch.dtype) -> Coded:
 
 def _by_range(M: Tensor, group: int, width: int, dtype: torch.dtype, has_room: bool) -> Coded:
     low, high = _grouped(M, group).aminmax(dim=2)
-    steps = ((high - low) / (2**width - 1) * 2**width).half()
+    low = low.half().to(M.dtype)  # so that the steps make up for its rounding
+    steps = ((high - low).clamp(min=0) / (2**width - 1) * 2**width).half()
     shape, scale = (len(M), M.shape[1]), M.new_ones(int(has_room), dtype=dtype)
     return Coded(shape, width, group, 0, scale, groups=steps, origins=low.half())
 
