@@ -20,6 +20,8 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 os.environ["MPLBACKEND"] = "agg"
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"  # read when Triton is imported
 
 _DATA = Path(os.environ.get("RELUNMD_DATA", Path(__file__).parents[2] / "shared" / "data"))
 

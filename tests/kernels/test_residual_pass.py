@@ -6,74 +6,11 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from pass_cases import cases, check
 
 import torch_relunmd as nmd
 from torch_relunmd import native
 from torch_relunmd.kernels import Factors, residual_pass
-
-
-@st.composite
-def cases(draw, symmetric=False):
-    # Small integers make every sum exact, so both precisions must match to the last bit,
-    # and they put many entries of Θ exactly at zero.
-    sides = st.one_of(st.integers(1, 20), st.integers(1, 420))
-    m, rank = draw(sides), draw(st.one_of(st.integers(1, 6), st.integers(1, 70)))
-    n = m if symmetric else draw(sides)
-    generator = torch.Generator().manual_seed(draw(st.integers(0, 1000)))
-
-    def integers(*shape, low=-1):
-        return torch.randint(low, 2, shape, generator=generator).double()
-
-    def chosen(share):
-        indices = torch.rand(m, n, generator=generator) < share
-        return indices.triu() | indices.triu().T if symmetric else indices
-
-    X = chosen(draw(st.sampled_from([0, 0.003, 0.1, 0.6, 1]))).double()
-    known = draw(st.sampled_from([None, 0.05, 0.9]))
-    if known is not None:
-        known = chosen(known)
-        known[0, 0] = True
-    W = integers(m, rank)
-    H = W.T if symmetric else draw(st.sampled_from([integers(rank, n), integers(n, rank).T]))
-    widths = st.one_of(st.none(), st.just(rank), st.integers(1, 70))
-    right, left = draw(widths), draw(widths)
-    return {
-        "X": X,
-        "known": known,
-        "theta": Factors(W, H, draw(st.sampled_from([0.0, 1.0, -2.0, -6.0, -100.0]))),
-        "right": right and integers(n, right),
-        "left": left and integers(m, left).T,
-        "leak": draw(st.sampled_from([1.0, 0.0, 0.5])),
-        "pattern": draw(st.booleans()),
-        "dtype": draw(st.sampled_from([torch.float32, torch.float64])),
-    }
-
-
-def check(X, known, theta, right, left, leak, pattern, dtype, counted=None, target=None, **kind):
-    target = target or nmd.Target(X, mask=known, dtype=dtype)
-    assert target.scale == 1
-    cast = lambda matrix: None if matrix is None else matrix.to(dtype)  # noqa: E731
-    found = residual_pass(target, **kind)(
-        Factors(cast(theta.W), cast(theta.H), theta.offset),
-        right=cast(right),
-        left=cast(left),
-        total=True,
-        leak=leak,
-        pattern=pattern,
-    )
-    if counted is not None:
-        known = counted if known is None else known & counted
-    full = theta.W @ theta.H + theta.offset
-    E = full - dense.project(full, X, known)
-    E = torch.where(full > 0, E, leak * E)
-    E = (E != 0).double() if pattern else E
-    assert found.latent_loss == pytest.approx(dense.latent_loss(full, X, known).item(), rel=1e-5)
-    assert found.true_loss == pytest.approx(dense.true_loss(full, X, known).item(), rel=1e-5)
-    assert found.total == pytest.approx(E.sum().item(), rel=1e-5)
-    if right is not None:
-        assert torch.equal(found.right.double(), E @ right)
-    if left is not None:
-        assert torch.equal(found.left.double(), left @ E)
 
 
 @given(case=cases(), count=st.integers(1, 3))

@@ -9,54 +9,22 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from pass_cases import ceiling_cases, ceiling_losses, check_ceiling
 from safetensors import safe_open
 from torch.testing import assert_close
 
 import torch_relunmd as nmd
 from torch_relunmd.cli import main
-from torch_relunmd.kernels import Factors, residual_pass
 from torch_relunmd.kernels.cpu import skipping
 from torch_relunmd.optim.registry import SOLVERS
 
 
-def losses(theta, X, ceiling, known):
-    """The latent and the true loss: Z is Θ moved into the interval that X allows."""
-    low, high = X.where(X > 0, -torch.inf), X.where(ceiling > X, torch.inf)
-    latent, true = theta - theta.clamp(low, high).detach(), theta.clamp(0, ceiling) - X
-    return latent[known].square().sum(), true[known].square().sum()
-
-
-@given(
-    size=st.integers(2, 230),
-    seed=st.integers(0, 1000),
-    offset=st.sampled_from([0.37, -4.0]),
-    density=st.sampled_from([0.01, 0.6]),
-    share_known=st.sampled_from([0.1, 0.8, 1.0]),
-    leak=st.sampled_from([0.0, 0.3, 1.0]),
-    symmetric=st.booleans(),
-    skip=st.booleans(),
-)
-def test_the_pass_gives_both_losses_and_their_gradient(
-    variant, size, seed, offset, density, share_known, leak, symmetric, skip
-):
-    W, H = dense.gaussian(size, 3, seed=seed), dense.gaussian(3, size, seed=seed + 1)
-    X = dense.gaussian(size, size, seed=seed + 2).abs().clamp(max=0.75)
-    X *= dense.random_mask(size, size, density, seed)
-    known = dense.random_mask(size, size, share_known, seed + 1)
-    X[0, 0], known[0, 0] = 0.75, True
-    if symmetric:
-        H, X, known = W.T, X.maximum(X.T), known | known.T
-    theta = (W @ H + offset).requires_grad_()
-    latent, true = losses(theta, X, 0.75, known)
-    (E,) = torch.autograd.grad((leak * latent + (1 - leak) * true) / 2, theta)
+@given(case=ceiling_cases(), skip=st.booleans())
+def test_the_pass_gives_both_losses_and_their_gradient(variant, case, skip):
     with pytest.MonkeyPatch.context() as patch:
         if skip:
             patch.setattr(skipping.Skipping, "shortlist", everything)
-        sweep = residual_pass(nmd.Target(X, mask=known), symmetric=symmetric, ceiling=0.75)
-        found = sweep(Factors(W, H, offset), right=H.T, left=W.T, total=True, leak=leak)
-    assert found[:3] == pytest.approx((latent.item(), true.item(), E.sum().item()))
-    assert_close(found.right, E @ H.T)
-    assert_close(found.left, W.T @ E)
+        check_ceiling(**case)
 
 
 def everything(self, theta):
@@ -100,7 +68,7 @@ def test_every_view_of_a_model_has_the_ceiling(model):
 
 def test_the_latent_loss_lets_entries_at_the_ceiling_go_higher():
     model, X = models()[0], dense.planted(12, 12, seed=4)[0].clamp(max=0.9)
-    wanted = losses(model.latent(), X, 0.9, X >= 0)[0]
+    wanted = ceiling_losses(model.latent(), X, 0.9, X >= 0)[0]
     found = model.latent_loss(X)
     assert_close(found, wanted)
     assert_close(*(torch.autograd.grad(own, list(model.parameters())) for own in (found, wanted)))

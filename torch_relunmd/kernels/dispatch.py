@@ -9,6 +9,7 @@ from .. import native
 from ..linalg import keep_freed_memory
 from ..target import Target
 from .cpu.fused import FusedPass
+from .cuda.trial import trusted_back_end
 from .interface import Entries, ResidualPass
 from .sharded import ShardedPass
 from .symmetric import SymmetricPass
@@ -46,5 +47,7 @@ def residual_pass(
 
 
 def _back_end(entries: Entries) -> ResidualPass:
+    if (on_cuda := trusted_back_end(entries)) is not None:
+        return on_cuda(entries)
     library = native.library() if entries.nonzeros.values.is_cpu else None
     return TiledPass(entries) if library is None else FusedPass(entries, library)

@@ -80,6 +80,22 @@ class ResidualPass(Protocol):
         """
 
 
+def check_operands(
+    entries: Entries, W: Tensor, H: Tensor, right: Tensor | None, left: Tensor | None
+) -> None:
+    """A compiled kernel trusts its pointers, so a mismatch must stop before it."""
+    (m, n), like, rank = entries.nonzeros.shape, entries.nonzeros.values, W.shape[1]
+    dtype, device = like.dtype, like.device
+    for own, height, width in (W, m, rank), (H, rank, n), (right, n, None), (left, None, m):
+        if own is not None:
+            shape = height or own.shape[0], width or own.shape[1]
+            if own.shape != shape or own.dtype != dtype or own.device != device:
+                raise ValueError(
+                    f"The target needs a {shape} {dtype} factor on {device}, but got a "
+                    f"{tuple(own.shape)} {own.dtype} one on {own.device}."
+                )
+
+
 @runtime_checkable
 class Localisable(Protocol):
     def around(self, theta: Factors) -> ResidualPass | None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..linalg import Reading
 from .dense_rows import misses
 from .interface import Factors, Residual, ResidualPass, around
 
@@ -40,16 +41,16 @@ class SymmetricPass:
             operand for operand in (right, None if left is None else left.T) if operand is not None
         ]
         V = torch.cat(wanted, dim=1) if len(wanted) > 1 else next(iter(wanted), None)
-        half = self._upper(
-            theta, right=V, left=None if V is None else V.T, total=total, leak=leak, pattern=pattern
-        )
         on_diagonal = (theta.W * theta.H.T).sum(1).add_(theta.offset)
         found = misses(on_diagonal, self._diagonal, self._ceiling, leak)
         latent, true, D = (own * self._counts for own in found)
         if pattern:
             D.ne_(0)
-        sums = torch.stack([latent.dot(latent), true.dot(true), D.sum()]).tolist()
-        product = half.right
+        reading = Reading(torch.stack([latent.dot(latent), true.dot(true), D.sum()]))
+        half = self._upper(
+            theta, right=V, left=None if V is None else V.T, total=total, leak=leak, pattern=pattern
+        )
+        sums, product = reading.values(), half.right
         if V is not None:
             product.add_(half.left.T).addcmul_(D[:, None], V)
         split = 0 if right is None else right.shape[1]

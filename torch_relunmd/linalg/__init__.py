@@ -6,12 +6,14 @@ from .memory import check_dense_fits, keep_freed_memory, new_vector
 from .operators import SPARE_VECTORS, Operator, Sparse, subspace_iteration
 from .portable import as_float64, capable_device, eigh, on_capable_device, qr, svd
 from .precision import exact_arithmetic, without_autocast
+from .readings import Reading
 from .thin_products import gram, thin_product
 from .vector_sums import added, combination, dots
 
 __all__ = [
     "SPARE_VECTORS",
     "Operator",
+    "Reading",
     "Sparse",
     "added",
     "as_float64",

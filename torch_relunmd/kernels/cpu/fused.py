@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ... import native
 from ...target import SparseRows
-from ..interface import Entries, Factors, Residual
+from ..interface import Entries, Factors, Residual, check_operands
 from .shortlist import Shortlist
 from .skipping import Skipping
 
@@ -18,14 +18,14 @@ class FusedPass:
     """Finds where E is nonzero while Θ is in cache, and multiplies only there."""
 
     def __init__(self, entries: Entries, library: native.Library) -> None:
-        # These own the memory that the struct points to.
-        self._nonzeros, self._mask, upper, ceiling = entries
+        self._owner = entries  # of the memory that the struct points to
+        nonzeros, mask, upper, ceiling = entries
         self._library, self._skipping = library, Skipping(entries, library)
         self._fixed_list: Shortlist | None = None
-        self._entries = native.Entries(_rows(self._nonzeros), upper=upper, ceiling=ceiling)
-        if self._mask is not None:
-            self._entries.mask = _rows(self._mask.entries)
-            self._entries.lists_known = self._mask.lists_known
+        self._entries = native.Entries(_rows(nonzeros), upper=upper, ceiling=ceiling)
+        if mask is not None:
+            self._entries.mask = _rows(mask.entries)
+            self._entries.lists_known = mask.lists_known
 
     def __call__(
         self,
@@ -38,11 +38,11 @@ class FusedPass:
         pattern: bool = False,
     ) -> Residual:
         W, H, offset = theta
-        (m, n), rank = self._nonzeros.shape, W.shape[1]
+        m, n = self._owner.nonzeros.shape
         right_width = 0 if right is None else right.shape[1]
         left_height = 0 if left is None else left.shape[0]
         operands = W, H, right, left
-        self._check(operands, ((m, rank), (rank, n), (n, right_width), (left_height, m)))
+        check_operands(self._owner, *operands)
         E_right, left_E = W.new_empty(m, right_width), W.new_empty(n, left_height)
         shortlist = self._fixed_list or self._skipping.shortlist(theta)
         job = native.Pass(
@@ -61,21 +61,6 @@ class FusedPass:
         local = copy.copy(self)
         local._fixed_list = self._skipping.wide_shortlist(theta)
         return None if local._fixed_list is None else local
-
-    def _check(
-        self, operands: tuple[Tensor | None, ...], shapes: tuple[tuple[int, int], ...]
-    ) -> None:
-        # The kernel trusts its pointers, so a mismatch must stop here.
-        dtype = self._nonzeros.values.dtype
-        for operand, shape in zip(operands, shapes, strict=True):
-            if operand is None or (
-                operand.shape == shape and operand.dtype == dtype and operand.is_cpu
-            ):
-                continue
-            raise ValueError(
-                f"The target needs a {shape} {dtype} factor on the CPU, but got a "
-                f"{tuple(operand.shape)} {operand.dtype} one on {operand.device}."
-            )
 
 
 def _rows(entries: SparseRows) -> native.Rows:

@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from ...linalg import Reading
 from ..dense_rows import misses
 from ..interface import Entries, Factors, Residual
 from .tiling import TiledEntries, Tiling
@@ -58,8 +59,9 @@ class TiledPass:
                 E_right[rows].addmm_(tile, right[columns])
             if left is not None:
                 left_E[:, columns].addmm_(left[:, rows], tile)
-        # The one transfer to the host. Adding tiles up in float64 keeps huge sums accurate.
-        zeros, latent, true, *rest = torch.stack(tile_sums).cpu().double().sum(0).tolist()
+        # The one transfer to the host. Adding tiles up there, in float64, keeps huge sums accurate.
+        every, count = Reading(torch.cat(tile_sums)).values(), len(tile_sums[0])
+        zeros, latent, true, *rest = (sum(every[k::count]) for k in range(count))
         return Residual(
             zeros + latent, zeros + true, rest[0] if total else math.nan, E_right, left_E
         )
