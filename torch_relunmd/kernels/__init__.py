@@ -2,7 +2,7 @@
 
 from .dense_rows import SMALL_MATRIX, UNKNOWN, projected, row_blocks
 from .dispatch import residual_pass
-from .interface import Factors, Residual, ResidualPass, around
+from .interface import Factors, Residual, ResidualPass, around, flat_gradient
 from .reconstruction import relu_product, relu_to_sparse
 
 __all__ = [
@@ -12,6 +12,7 @@ __all__ = [
     "Residual",
     "ResidualPass",
     "around",
+    "flat_gradient",
     "projected",
     "relu_product",
     "relu_to_sparse",

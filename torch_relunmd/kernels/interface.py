@@ -105,6 +105,16 @@ class Localisable(Protocol):
         """
 
 
+class FlatGradient(Protocol):
+    def __call__(self, theta: Factors, leak: float, out: Tensor) -> tuple[float, float]:
+        """Fill ``out`` with E @ H.T, E.T @ W and, if it has room, the total. Give both losses."""
+
+
+def flat_gradient(sweep: ResidualPass) -> FlatGradient | None:
+    """A back end's short way to the commonest pass, if it has one."""
+    return getattr(sweep, "flat_gradient", None)
+
+
 def around(sweep: ResidualPass, theta: Factors) -> ResidualPass | None:
     """``sweep.around(theta)``; None for a back end that always visits every entry."""
     return sweep.around(theta) if isinstance(sweep, Localisable) else None

@@ -1,6 +1,6 @@
 """General linear algebra, at the precision and in the memory that a fit needs."""
 
-from .batched_inverse import invert_each, multiply_each
+from .batched_inverse import invert_each
 from .factors import entry_sum, inverse_gram, sharded_qr, squared_norm
 from .memory import check_dense_fits, keep_freed_memory, new_vector
 from .operators import SPARE_VECTORS, Operator, Sparse, subspace_iteration
@@ -8,18 +8,17 @@ from .portable import as_float64, capable_device, eigh, on_capable_device, qr, s
 from .precision import exact_arithmetic, without_autocast
 from .readings import Reading
 from .thin_products import gram, thin_product
-from .vector_sums import added, combination, dots
+from .vector_sums import dot, dots
 
 __all__ = [
     "SPARE_VECTORS",
     "Operator",
     "Reading",
     "Sparse",
-    "added",
     "as_float64",
     "capable_device",
     "check_dense_fits",
-    "combination",
+    "dot",
     "dots",
     "eigh",
     "entry_sum",
@@ -28,7 +27,6 @@ __all__ = [
     "inverse_gram",
     "invert_each",
     "keep_freed_memory",
-    "multiply_each",
     "new_vector",
     "on_capable_device",
     "qr",

@@ -38,16 +38,17 @@ def _memory(device: torch.device) -> float:
     return min(limits)
 
 
-def new_vector(like: Tensor, length: int) -> Tensor:
+def new_vector(like: Tensor, length: int, zeros: bool = False) -> Tensor:
     """``like.new_empty(length)``, in a block that the next vector of this length can reuse.
 
     Torch asks for aligned blocks, and glibc may fail to put one where another of that size was
-    (its bug 14581). A solver's heap would be half holes. NumPy asks for plain blocks.
+    (its bug 14581). A solver's heap would be half holes. NumPy asks for plain blocks, and
+    its ``zeros`` take no memory until they are written to.
     """
     nbytes = length * like.element_size()
     if nbytes < _LARGE_BYTES or not like.is_cpu:
-        return like.new_empty(length)
-    block = np.empty(nbytes + _CACHE_LINE, np.uint8)
+        return like.new_zeros(length) if zeros else like.new_empty(length)
+    block = (np.zeros if zeros else np.empty)(nbytes + _CACHE_LINE, np.uint8)
     aligned = block[-block.ctypes.data % _CACHE_LINE :][:nbytes]
     return torch.from_numpy(aligned.view(f"f{like.element_size()}"))
 

@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 import threading
-import weakref
 
 import torch
 from torch import Tensor
 
-_thread = threading.local()
+
+class _Thread(threading.local):
+    def __init__(self) -> None:
+        self.waiting: list[Reading] = []
+
+
+_thread = _Thread()
 
 
 class Reading:
@@ -17,20 +22,17 @@ class Reading:
     def __init__(self, numbers: Tensor) -> None:
         self._numbers = numbers
         self._values: list[float] | None = None
-        _thread.waiting = [*_waiting(), weakref.ref(self)]
+        _thread.waiting.append(self)
 
     def values(self) -> list[float]:
         if self._values is None:
-            device, alive = self._numbers.device, (own() for own in _waiting())
-            others = [own for own in alive if own and own is not self]
-            trip = [self, *(own for own in others if own._numbers.device == device)]
-            every = iter(torch.cat([own._numbers for own in trip]).tolist())
-            for own in trip:
-                own._values = [next(every) for _ in range(own._numbers.shape[0])]
-        assert self._values is not None
+            waiting, _thread.waiting = _thread.waiting, []
+            device = self._numbers.device
+            others = [own for own in waiting if own is not self and own._numbers.device == device]
+            trip = [self._numbers, *(own._numbers for own in others)]
+            every: list[float] = (torch.cat(trip) if others else trip[0]).tolist()
+            for own in reversed(others):
+                own._values = every[-own._numbers.numel() :]
+                del every[-own._numbers.numel() :]
+            self._values = every
         return self._values
-
-
-def _waiting() -> list[weakref.ref[Reading]]:
-    known = getattr(_thread, "waiting", ())
-    return [own for own in known if (reading := own()) and reading._values is None]

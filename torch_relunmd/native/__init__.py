@@ -1,10 +1,24 @@
 """The C kernel: its sources, its loader and the structs that it takes."""
 
 from .loader import Library, library
-from .structs import Batch, Entries, Pass, Product, Rows, Screen, Shortlist, Vectors, pointer, view
+from .structs import (
+    AddUp,
+    Batch,
+    Direction,
+    Entries,
+    Pass,
+    Product,
+    Rows,
+    Screen,
+    Shortlist,
+    pointer,
+    view,
+)
 
 __all__ = [
+    "AddUp",
     "Batch",
+    "Direction",
     "Entries",
     "Library",
     "Pass",
@@ -12,7 +26,6 @@ __all__ = [
     "Rows",
     "Screen",
     "Shortlist",
-    "Vectors",
     "library",
     "pointer",
     "view",

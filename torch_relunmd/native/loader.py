@@ -14,7 +14,7 @@ import torch
 
 from .structs import Machine
 
-_INTERFACE = 4
+_INTERFACE = 5
 
 
 class Library:

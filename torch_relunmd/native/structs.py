@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ctypes import POINTER, Structure, c_double, c_int64, c_void_p
+from ctypes import CFUNCTYPE, POINTER, Structure, c_double, c_int64, c_void_p
 
 from torch import Tensor
 
@@ -77,11 +77,19 @@ class Batch(Structure):
     )
 
 
-class Vectors(Structure):
+AddUp = CFUNCTYPE(None, POINTER(c_double), c_int64)
+
+
+class Direction(Structure):
     _fields_ = (
-        *((name, c_void_p) for name in ("vectors", "numbers")),
-        *((name, c_int64) for name in ("count", "length")),
-        ("result", c_void_p),
+        *((name, c_void_p) for name in ("S", "Y", "R_inverse", "diagonal", "gamma")),
+        *((name, c_int64) for name in ("capacity", "seen", "waiting", "refit")),
+        *((name, c_int64) for name in ("W_rows", "H_columns", "rank", "has_offset")),
+        *((name, c_void_p) for name in ("blocks", "for_W", "for_H", "row_sizes")),
+        *((name, c_void_p) for name in ("x", "gradient", "next_x")),
+        ("add_up", AddUp),
+        *((name, c_double) for name in ("for_offset", "l2", "least")),
+        *((name, c_double) for name in ("size", "offset", "half_slope")),
     )
 
 

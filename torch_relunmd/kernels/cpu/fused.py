@@ -37,25 +37,35 @@ class FusedPass:
         leak: float = 1.0,
         pattern: bool = False,
     ) -> Residual:
-        W, H, offset = theta
-        m, n = self._owner.nonzeros.shape
-        right_width = 0 if right is None else right.shape[1]
-        left_height = 0 if left is None else left.shape[0]
+        (W, H, _), (m, n) = theta, self._owner.nonzeros.shape
         operands = W, H, right, left
         check_operands(self._owner, *operands)
-        E_right, left_E = W.new_empty(m, right_width), W.new_empty(n, left_height)
-        shortlist = self._fixed_list or self._skipping.shortlist(theta)
-        job = native.Pass(
-            *map(native.view, operands),
-            None if shortlist is None else ctypes.pointer(shortlist.struct()),
-            E_right.data_ptr(),
-            left_E.data_ptr(),
-            pattern,
-            offset,
-            leak,
-        )
-        self._library.call("nmd_residual_pass", W.dtype, self._entries, job)
+        E_right = W.new_empty(m, 0 if right is None else right.shape[1])
+        left_E = W.new_empty(n, 0 if left is None else left.shape[0])
+        results = E_right.data_ptr(), left_E.data_ptr()
+        job = native.Pass(*map(native.view, operands), None, *results, pattern, theta.offset, leak)
+        self._run(job, theta)
         return Residual(job.latent_loss, job.true_loss, job.total, E_right, left_E.T)
+
+    def flat_gradient(self, theta: Factors, leak: float, out: Tensor) -> tuple[float, float]:
+        (W, H, offset), (m, n) = theta, self._owner.nonzeros.shape
+        check_operands(self._owner, W, H, None, None)
+        rank, first, rest = W.shape[1], out.data_ptr(), out.numel() - (m + n) * W.shape[1]
+        if rest < 0 or out.dtype != W.dtype or not (out.is_cpu and out.is_contiguous()):
+            raise ValueError("The gradient needs a contiguous vector, as long as both factors.")
+        w, h, (a, b), (c, d) = W.data_ptr(), H.data_ptr(), W.stride(), H.stride()
+        views = (w, m, rank, a, b), (h, rank, n, c, d), (h, n, rank, d, c), (w, rank, m, b, a)
+        job = native.Pass(*views, None, first, first + m * rank * out.itemsize, 0, offset, leak)
+        self._run(job, theta)
+        if rest:
+            out[-1] = job.total
+        return job.latent_loss, job.true_loss
+
+    def _run(self, job: native.Pass, theta: Factors) -> None:
+        shortlist = self._fixed_list or self._skipping.shortlist(theta)
+        if shortlist is not None:
+            job.shortlist = ctypes.pointer(shortlist.struct())
+        self._library.call("nmd_residual_pass", theta.W.dtype, self._entries, job)
 
     def around(self, theta: Factors) -> FusedPass | None:
         local = copy.copy(self)

@@ -77,6 +77,8 @@ class Skipping:
     def shortlist(self, theta: Factors) -> Shortlist | None:
         """A list with all the positive entries that count; None where a whole sweep is faster."""
         nonzeros, mask = self._entries[:2]
+        if mask is None and self._size < _LEAST_ENTRIES:
+            return None
         price = _price(theta) / self._size
         if mask is not None and mask.lists_known and price * len(mask.entries.values) < 1:
             return Shortlist.of(mask.entries)

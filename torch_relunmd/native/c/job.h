@@ -5,7 +5,7 @@
 #include <stdint.h>
 
 /* Raise this, here and in native/loader.py, whenever a struct or an exported function changes. */
-#define NMD_INTERFACE 4
+#define NMD_INTERFACE 5
 
 /* A strided matrix; data is NULL where the caller has none. Strides count elements. */
 typedef struct {
@@ -78,13 +78,18 @@ typedef struct {
     int64_t count, rank;
 } Batch;
 
-/* Contiguous vectors of one length: `count` pairs to multiply, or `count` terms to add. */
+/* One step of L-BFGS; optim/lbfgs/curvature.py has the same in plain torch, and says what is what.
+ * A vector is W_rows + H_columns rows of `rank` values, and then the offset if it has one. */
 typedef struct {
-    const void *const *vectors;
-    double *numbers; /* the pairs' products, or the terms' weights */
-    int64_t count, length;
-    void *result; /* the sum of the terms */
-} Vectors;
+    void *S, *Y, *R_inverse, *diagonal, *gamma;
+    int64_t capacity, seen, waiting, refit;
+    int64_t W_rows, H_columns, rank, has_offset;
+    void *blocks, *for_W, *for_H, *row_sizes; /* the preconditioner; some are NULL */
+    void *x, *gradient, *next_x;
+    void (*add_up)(double *numbers, int64_t count); /* over all processes; NULL if there is one */
+    double for_offset, l2, least;
+    double size, offset, half_slope; /* results: this process's share */
+} Direction;
 
 /* A B for a thin A (many rows, few columns) and a small B; if `transposed`, Aᵀ B for two thin. */
 typedef struct {

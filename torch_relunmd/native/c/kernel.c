@@ -51,6 +51,14 @@ typedef struct {
     void *scratch;
 } Split;
 
+/* Contiguous vectors of one length: `count` pairs to multiply, or `count` terms to add. */
+typedef struct {
+    const void *const *vectors;
+    double *numbers; /* the pairs' products, or the terms' weights */
+    int64_t count, length;
+    void *result; /* the sum of the terms */
+} Vectors;
+
 typedef struct {
     int64_t first, end;
 } Range;
@@ -182,9 +190,7 @@ int nmd_byte_depth(void) {
     }
 
 EXPORT(invert_batch, Batch)
-EXPORT(multiply_batch, Batch)
-EXPORT(dots, Vectors)
-EXPORT(combine, Vectors)
+EXPORT(direction, Direction)
 EXPORT(thin_product, Product)
 
 int nmd_residual_pass(const Machine *machine, const Entries *entries, Pass *pass) {

@@ -18,6 +18,8 @@
 
 #include "linalg/thin_products.h"
 
+#include "lbfgs.h"
+
 #undef REAL
 #undef WHOLE
 #undef vector

@@ -24,7 +24,7 @@ from .former_names import add_former_names, link_hooks, with_present_names
 from .point import Free, Point, StoredPoint
 from .wrappers import adapt_if_wrapper
 
-_STATE_FORMAT = 1
+_STATE_FORMAT = 2
 
 
 class _Progress(TypedDict, total=False):
@@ -356,7 +356,10 @@ class Solver(Optimizer):
         """Whether the model is what ``write(theta)`` would make it."""
         W, H, offset = theta.rescaled(self.target.scale)
         held = *self.model._factors(), self.model.offset
-        return all(map(torch.equal, (W, H, W.new_tensor(offset)), held))
+        pairs = list(zip((W, H, W.new_full((), offset)), held, strict=True))
+        if any(a.shape != b.shape for a, b in pairs):
+            return False
+        return bool(torch.stack([(a == b).all() for a, b in pairs]).all())  # one wait for a device
 
     def _read_free(self) -> Free:
         W, H = self.model._factors()

@@ -1,99 +1,136 @@
-"""L-BFGS's memory of recent steps."""
+"""L-BFGS's memory of recent steps, and the next step that follows from it."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from typing import TypedDict
+from typing import Any, Self, TypedDict
 
 import torch
 from torch import Tensor
 
-from ...linalg import combination
-from .search_space import SearchSpace
+from ...linalg import dot, dots, new_vector
+from .search_space import Probe, SearchSpace, Trial
 
-Scaled = Callable[[Tensor], Tensor]
+_FIRST_GAMMA = 0.5
 
 
 class CurvatureMemory(TypedDict):
-    S: list[Tensor]
-    Y: list[Tensor]
-    # products[j][i] is sᵢ·yⱼ for i ≤ j. The newest pair waits for its own until it is needed.
-    products: list[list[float]]
+    """Pair number i is in row i mod k."""
+
+    S: Tensor  # (k, N): the steps
+    Y: Tensor  # (k, N): the changes of the gradient
+    # (k, k). R holds sᵢ·yⱼ wherever pair i is no newer than pair j, so it is a permuted triangle.
+    R_inverse: Tensor
+    diagonal: Tensor  # (k,): that of R
+    gamma: Tensor  # the size of the initial inverse Hessian
     seen: int  # pairs since it last forgot
-    gamma: float  # the size of the initial inverse Hessian
+    waiting: bool  # whether R still lacks the newest pair, which saves a sweep and an exchange
 
 
 class Curvature:
-    """Pairs of a step s and the change y of the gradient, oldest first. All data is in ``memory``.
+    """The compact form of the two-loop recursion (Byrd, Nocedal and Schnabel, 1994).
 
-    With the products sᵢ·yⱼ at hand, both loops of the usual recursion run on plain numbers. A
-    direction then reads each stored vector twice, and needs two exchanges between processes.
+    This is the back end for any device. A step takes a few products with S and Y, and two
+    exchanges between processes, and none of its numbers visits the host.
     """
 
-    def __init__(self, memory: CurvatureMemory, space: SearchSpace, capacity: int) -> None:
-        self._memory, self._dots, self._capacity = memory, space.dots, capacity
+    def __init__(self, memory: CurvatureMemory, space: SearchSpace) -> None:
+        self.memory, self._space, self.capacity = memory, space, len(memory["S"])
+        self._steps, self._changes = memory["S"].unbind(), memory["Y"].unbind()
+        self._least = torch.finfo(memory["S"].dtype).tiny ** 0.75
 
-    @staticmethod
-    def empty_memory() -> CurvatureMemory:
-        return {"S": [], "Y": [], "products": [], "seen": 0, "gamma": 0.5}
+    @classmethod
+    def empty(cls, x: Tensor, capacity: int, space: SearchSpace) -> Self:
+        memory: CurvatureMemory = {
+            "S": new_vector(x, capacity * len(x), zeros=True).view(capacity, len(x)),
+            "Y": new_vector(x, capacity * len(x), zeros=True).view(capacity, len(x)),
+            "R_inverse": x.new_zeros(capacity, capacity),
+            "diagonal": x.new_zeros(capacity),
+            "gamma": x.new_full((), _FIRST_GAMMA),
+            "seen": 0,
+            "waiting": False,
+        }
+        return cls(memory, space)
 
-    def __len__(self) -> int:
-        return len(self._memory["S"])
+    @classmethod
+    def restored(cls, saved: Any, x: Tensor, capacity: int, space: SearchSpace) -> Self:
+        """From a memory of any capacity, or from format 1's lists of pairs, oldest first."""
+        if "R_inverse" not in saved:
+            pairs = list(zip(saved["S"], saved["Y"], strict=True))
+            waiting = len(saved["products"]) < len(pairs)
+        elif (held := len(saved["S"])) != capacity:
+            numbers = range(max(0, saved["seen"] - held), saved["seen"])
+            pairs = [(saved["S"][k % held], saved["Y"][k % held]) for k in numbers]
+            waiting = saved["waiting"]
+        else:
+            return cls(saved, space)
+        curvature, pairs = cls.empty(x, capacity, space), pairs[-capacity:]
+        memory = curvature.memory
+        memory["gamma"].fill_(saved["gamma"])
+        for number, (s, y) in enumerate(pairs, saved["seen"] - len(pairs)):
+            memory["S"][number % capacity], memory["Y"][number % capacity] = s, y
+            memory["seen"], memory["waiting"] = number + 1, True
+            if memory["seen"] < saved["seen"] or not waiting:
+                curvature._along_steps(y, None)
+        return curvature
 
     @property
     def pairs_seen(self) -> int:
-        return self._memory["seen"]
+        return self.memory["seen"]
+
+    @property
+    def step(self) -> Tensor:
+        """The step under trial. It lies over the oldest one, and may be shortened in place."""
+        return self._steps[self.memory["seen"] % self.capacity]
 
     def forget(self) -> None:
-        self._memory.update(self.empty_memory())
+        memory = self.memory
+        memory["R_inverse"].zero_()
+        memory["gamma"].fill_(_FIRST_GAMMA)
+        memory["seen"], memory["waiting"] = 0, False
 
-    def make_room(self) -> None:
-        memory = self._memory
-        if len(self) >= self._capacity:
-            del memory["S"][0], memory["Y"][0]
-            memory["products"] = [row[1:] for row in memory["products"][1:]]
+    def learn(self, here: Probe, there: Probe, l2: float) -> None:
+        """Keep ``step``, which led from ``here`` to ``there``."""
+        memory, row = self.memory, self.memory["seen"] % self.capacity
+        change = torch.sub(there.gradient, here.gradient, out=self._changes[row])
+        self._space.penalise(change, self._steps[row], l2)
+        memory["seen"], memory["waiting"] = memory["seen"] + 1, True
 
-    def learn(self, s: Tensor, y: Tensor) -> None:
-        memory = self._memory
-        memory["S"].append(s)
-        memory["Y"].append(y)
-        memory["seen"] += 1
+    def propose(self, here: Probe, l2: float, scaling: list[Tensor], refit: bool) -> Trial:
+        """Set ``step`` to minus the inverse Hessian times the gradient, and take it.
 
-    def direction(self, gradient: Tensor, scaled: Scaled, refit: bool) -> Tensor:
-        """Minus the inverse Hessian times ``gradient``.
-
-        ``scaled`` is the initial one's shape, whose size is renewed if ``refit``.
+        The initial inverse Hessian is gamma times the ``scaling``; gamma is renewed if ``refit``.
+        The trial's one further number is half the slope.
         """
-        alpha = self._along_steps(gradient, scaled if refit else None)
-        memory = self._memory
-        S, Y, products, gamma = memory["S"], memory["Y"], memory["products"], memory["gamma"]
-        if not S:
-            return scaled(gradient).mul_(-gamma)
-        for j in reversed(range(len(S))):
-            alpha[j] /= products[j][j]
-            for i in range(j):
-                alpha[i] -= alpha[j] * products[j][i]
-        step = scaled(combination([gradient, *Y], [1.0, *[-own for own in alpha]]))
-        along = self._dots(*[(y, step) for y in Y])
-        for j, row in enumerate(products):
-            alpha[j] -= (gamma * along[j] + sum([alpha[i] * row[i] for i in range(j)])) / row[j]
-        return combination([step, *S], [-gamma, *[-own for own in alpha]])
+        memory, space = self.memory, self._space
+        gradient = space.penalise(here.gradient.clone(), here.x, l2)
+        along = self._along_steps(gradient, (lambda y: space.scaled(scaling, y)) if refit else None)
+        S, Y, R_inverse = memory["S"], memory["Y"], memory["R_inverse"]
+        alpha = R_inverse @ along
+        first = space.scaled(scaling, gradient.addmv(Y.T, alpha, alpha=-1)).mul_(memory["gamma"])
+        beta = R_inverse.T @ (memory["diagonal"] * alpha - space.shards.sum(dots(Y, first)))
+        step = self.step.copy_(first.addmv_(S.T, beta, beta=-1, alpha=-1))
+        return space.trial(here.x + step, dot(step, gradient))
 
-    def _along_steps(self, gradient: Tensor, scaled: Scaled | None) -> list[float]:
-        """Each s·gradient. The same sweep takes in the newest pair, if that curves upwards."""
-        memory, count = self._memory, len(self)
-        S, Y = memory["S"], memory["Y"]
-        pairs = [(s, gradient) for s in S]
-        if len(memory["products"]) == count:
-            return self._dots(*pairs) if pairs else []
-        y = Y[-1]
-        found = self._dots(*pairs, *[(s, y) for s in S], *([(y, scaled(y))] if scaled else []))
-        sy = found[2 * count - 1]
-        if not sy > torch.finfo(y.dtype).tiny ** 0.75:
-            del S[-1], Y[-1]
-            memory["seen"] -= 1
-            return found[: count - 1]
-        memory["products"].append(found[count : 2 * count])
-        if scaled and found[-1] > 0:
-            memory["gamma"] = sy / found[-1]
+    def _along_steps(self, gradient: Tensor, scaled: Callable[[Tensor], Tensor] | None) -> Tensor:
+        """Each s·gradient. The same exchange takes in the newest pair."""
+        memory, shards = self.memory, self._space.shards
+        S, R_inverse, count = memory["S"], memory["R_inverse"], self.capacity
+        if not memory["waiting"]:
+            return shards.sum(dots(S, gradient))
+        newest = (memory["seen"] - 1) % count
+        y = self._changes[newest]
+        size = [dots(y[None], scaled(y))] if scaled else []
+        found = shards.sum(torch.cat([dots(S, gradient), dots(S, y), *size]))
+        sy = memory["diagonal"][newest].copy_(found[count + newest])
+        # A pair that does not curve upwards gets a row and a column of zeros, and so has no effect.
+        sy = sy.where(sy > self._least, math.inf)
+        R_inverse[newest].zero_()
+        R_inverse[:, newest] = R_inverse @ found[count : 2 * count] / -sy
+        R_inverse[newest, newest] = 1 / sy
+        if scaled:
+            gamma = sy / found[-1]
+            memory["gamma"].copy_(gamma.where((gamma > 0) & (gamma < math.inf), memory["gamma"]))
+        memory["waiting"] = False
         return found[:count]

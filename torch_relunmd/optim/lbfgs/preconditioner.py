@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
+import functools
+
 import torch
 from torch import Tensor
 
 from ...kernels import Factors, ResidualPass
-from ...linalg import inverse_gram, invert_each, thin_product
+from ...linalg import invert_each, thin_product
 from ...target import Shards
 
 _DAMPING = 1e-4
 _LEAST_TRACE = 0.5  # of the mean; it stands for the clipped entries that a step brings up
 
 
-def shared_preconditioner(gram: Tensor, l2: float) -> Tensor:
-    """One (r, r) matrix for all rows: the inverse Hessian if no entry were clipped.
-
-    ``gram`` is HHᵀ for the rows of W, and WᵀW for the columns of H.
-    """
-    return inverse_gram(gram, l2 + _DAMPING * float(gram.trace()) / len(gram))
+def inverted(hessians: Tensor, l2: float) -> Tensor:
+    """(k, r, r): their damped inverses, with the l2 term. ``hessians`` are overwritten."""
+    diagonals = hessians.diagonal(dim1=1, dim2=2)
+    ridge = diagonals.mean(1, keepdim=True).mul_(_DAMPING).add_(l2)
+    diagonals += ridge.where(ridge > 0, 1.0)
+    return invert_each(hessians)
 
 
 def row_sizes(
@@ -53,8 +55,8 @@ def row_preconditioners(
     Row i's Hessian sums hⱼhⱼᵀ over the entries where E is not zero. The clipped ones get
     ``clipped_weight``, since a step may bring them up.
     """
-    rank, device = len(theta.H), theta.H.device
-    i, j = torch.triu_indices(rank, rank, device=device)
+    rank = len(theta.H)
+    i, j, pair = _triangle(rank, theta.H.device)
     H_pairs = _pairs(theta.H.T, i, j) if for_W else None
     W_pairs = None if H_columns is None else _pairs(theta.W, i, j)
     active = sweep(theta, right=H_pairs, left=None if W_pairs is None else W_pairs.T, pattern=True)
@@ -64,13 +66,16 @@ def row_preconditioners(
     if W_pairs is not None:
         every_row = shards.sum(W_pairs.sum(0))
         sums.append(active.left.T[H_columns].add_(every_row, alpha=clipped_weight))
+    return inverted(_columns(torch.cat(sums), pair).view(-1, rank, rank), l2)
+
+
+@functools.lru_cache(maxsize=8)
+def _triangle(rank: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+    """The upper triangle's rows and columns; and for each entry, its twin in that triangle."""
+    i, j = torch.triu_indices(rank, rank, device=device)
     pair = torch.empty(rank, rank, dtype=torch.long, device=device)
     pair[i, j] = pair[j, i] = torch.arange(len(i), device=device)
-    hessians = _columns(torch.cat(sums), pair.flatten()).view(-1, rank, rank)
-    diagonals = hessians.diagonal(dim1=1, dim2=2)
-    ridge = l2 + _DAMPING * diagonals.mean(1, keepdim=True)
-    diagonals += ridge.where(ridge > 0, 1.0)
-    return invert_each(hessians)
+    return i, j, pair.flatten()
 
 
 def _pairs(rows: Tensor, i: Tensor, j: Tensor) -> Tensor:

@@ -3,25 +3,17 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...kernels import Factors, ResidualPass
-from ...linalg import (
-    added,
-    combination,
-    dots,
-    gram,
-    multiply_each,
-    new_vector,
-    squared_norm,
-    thin_product,
-)
+from ...kernels import Factors, ResidualPass, flat_gradient
+from ...linalg import Reading, dot, gram, new_vector, squared_norm
 from ...target import Target
 from ..base import Free
-from .preconditioner import row_preconditioners, row_sizes, shared_preconditioner
+from .preconditioner import inverted, row_preconditioners, row_sizes
 
 
 class Probe(NamedTuple):
@@ -38,6 +30,25 @@ class Probe(NamedTuple):
         return self.leak * self.latent_loss + (1 - self.leak) * self.true_loss + l2 * self.size
 
 
+class Trial(NamedTuple):
+    """A point that is yet to be probed."""
+
+    x: Tensor
+    # This process's share of its size, of its offset, and of any further numbers. Asking for them
+    # may wait for a device, so it is put off until the pass has waited anyway.
+    numbers: Callable[[], list[float]]
+
+
+class Scaling(NamedTuple):
+    """The parts of a preconditioner: ``blocks`` for each row, or a matrix for each factor."""
+
+    blocks: Tensor | None
+    for_W: Tensor | None
+    for_H: Tensor | None
+    row_sizes: Tensor | None
+    for_offset: Tensor | float
+
+
 class SearchSpace:
     """Lays out the rows of W, the columns of H and the offset, each only if it is free.
 
@@ -49,74 +60,68 @@ class SearchSpace:
     def __init__(
         self, sweep: ResidualPass, target: Target, fixed: Factors, free: Free, symmetric: bool
     ) -> None:
-        self._sweep, self._fixed, self._symmetric = sweep, fixed, symmetric
+        (W, H, offset), (m, n) = fixed, target.shape
+        self.shards, self.dtype, self.rank = target.shards, target.dtype, len(H)
+        # A space lives as long as its fit, so it lets go of the factors that will move.
+        nothing = W.new_empty(0)
+        self._fixed = Factors(nothing if free.W else W, nothing if free.H else H, offset)
         self._free = free._replace(H=False) if symmetric else free
-        self._shards, self._whole_shape = target.shards, target.whole_shape
-        (m, n), self._rank = target.shape, len(fixed.H)
-        self._widths = self._shards.split(n)
-        self._columns = self._shards.own(self._widths)
-        self._W_rows = m * self._free.W
-        self._H_columns = self._widths[self._shards.index] * self._free.H
-        self._has_offset = free.offset and self._shards.index == 0
+        self._symmetric, self._whole_shape = symmetric, target.whole_shape
+        self._widths = self.shards.split(n)
+        self._columns = self.shards.own(self._widths)
+        self.W_rows = m * self._free.W
+        self.H_columns = self._widths[self.shards.index] * self._free.H
+        self.has_offset = free.offset and self.shards.index == 0
+        self.length = (self.W_rows + self.H_columns) * self.rank + self.has_offset
         self._last: tuple[Tensor, Factors] | None = None
+        self._use(sweep)
 
     def with_sweep(self, sweep: ResidualPass) -> SearchSpace:
         other = copy.copy(self)
-        other._sweep = sweep
+        other._use(sweep)
+        self._last = None  # the copy will move on
         return other
 
     def pack(self, theta: Factors) -> Tensor:
-        x = new_vector(theta.W, (self._W_rows + self._H_columns) * self._rank + self._has_offset)
-        W, Ht = self._split(x)
-        if self._free.W:
-            W.copy_(theta.W)
-        if self._free.H:
-            Ht.copy_(theta.H.T if self._shards.count == 1 else theta.H.T[self._columns])
-        if self._has_offset:
-            x[-1] = theta.offset
-        return x
+        return self._joined(theta.W, theta.H.T, theta.offset)
 
     def unpack(self, x: Tensor) -> Factors:
-        return self._visit(x)[0] if self._last is None or self._last[0] is not x else self._last[1]
+        if self._last is not None and self._last[0] is x:
+            return self._last[1]
+        return self._visit(Trial(x, lambda: [0.0, float(x[-1]) if self.has_offset else 0.0]))[0]
 
-    def measure(self, x: Tensor, *pairs: tuple[Tensor, Tensor]) -> list[float]:
-        """The size of ``x``, and the product of each pair; in the exchange that unpacks ``x``."""
-        factors = x[:-1] if self._has_offset else x
-        if self._has_offset:  # the kernel takes vectors of one length at a time
-            return self._visit(x, *dots([(factors, factors)]), *(dots(pairs) if pairs else ()))[1]
-        return self._visit(x, *dots([(factors, factors), *pairs]))[1]
+    def trial(self, x: Tensor, *numbers: Tensor) -> Trial:
+        factors, offset = (x[:-1], x[-1]) if self.has_offset else (x, x.new_zeros(()))
+        return Trial(x, Reading(torch.stack([dot(factors, factors), offset, *numbers])).values)
 
-    def probe(self, x: Tensor, leak: float, size: float | None = None) -> Probe:
-        if size is None:
-            (size,) = self.measure(x)
-        free, theta = self._free, self.unpack(x)
-        residual = self._sweep(
-            theta,
-            right=theta.H.T if free.W else None,
-            left=theta.W.T if free.H else None,
-            total=free.offset,
-            leak=leak,
-        )
-        if self._symmetric:
-            residual.right.mul_(2)
-        gradient = self.pack(Factors(residual.right, residual.left, residual.total))
-        return Probe(x, gradient, leak, residual.latent_loss, residual.true_loss, size)
+    def probe(self, x: Tensor, leak: float) -> Probe:
+        return self.test(self.trial(x), leak)[0]
 
-    def dots(self, *pairs: tuple[Tensor, Tensor]) -> list[float]:
-        """The product of each pair, in one exchange."""
-        return list(self._shards.totals(*dots(pairs)))
+    def test(self, trial: Trial, leak: float) -> tuple[Probe, list[float]]:
+        """Also the totals of the trial's further numbers."""
+        free, (theta, totals) = self._free, self._visit(trial)
+        if self._flat_gradient is not None:
+            gradient = new_vector(trial.x, self.length)
+            latent_loss, true_loss = self._flat_gradient(theta, leak, gradient)
+        else:
+            latent_loss, true_loss, total, right, left = self._sweep(
+                theta,
+                right=theta.H.T if free.W else None,
+                left=theta.W.T if free.H else None,
+                total=free.offset,
+                leak=leak,
+            )
+            gradient = self._joined(right.mul_(2) if self._symmetric else right, left.t(), total)
+        size, _, *rest = totals()
+        return Probe(trial.x, gradient, leak, latent_loss, true_loss, size), rest
 
-    def penalised(
-        self, gradient: Tensor, x: Tensor, l2: float, less: Tensor | None = None
-    ) -> Tensor:
-        """``gradient`` - ``less``, plus the gradient of half the l2 term; the offset is spared."""
-        if not l2:
-            return gradient if less is None else added(gradient, less, -1)
-        terms = [gradient, x] if less is None else [gradient, less, x]
-        total = combination(terms, [1.0, l2] if less is None else [1.0, -1.0, l2])
-        if self._has_offset:
-            total[-1] = gradient[-1] if less is None else gradient[-1] - less[-1]
-        return total
+    def penalise(self, gradient: Tensor, x: Tensor, l2: float) -> Tensor:
+        """Add to ``gradient`` that of half the l2 term at ``x``. The offset is spared."""
+        if l2 and self.has_offset:
+            gradient[:-1].add_(x[:-1], alpha=l2)
+        elif l2:
+            gradient.add_(x, alpha=l2)
+        return gradient
 
     def frozen_size(self) -> float:
         """The squared norm of the frozen factors."""
@@ -124,20 +129,19 @@ class SearchSpace:
         size = 0.0 if self._free.W else squared_norm(W)
         if not (self._free.H or self._symmetric):
             size += squared_norm(H[:, self._columns])
-        return self._shards.total(size)
+        return self.shards.total(size)
 
     def shared_scaling(self, x: Tensor, l2: float) -> list[Tensor]:
+        """For each free factor, the inverse Hessian of all its rows if no entry were clipped."""
         W, H, _ = self.unpack(x)
         sides = (self._free.W, H.T[self._columns]), (self._free.H, W)
         grams = [gram(F) for free, F in sides if free]
-        if not grams:
-            return []
-        return [shared_preconditioner(own, l2) for own in self._shards.sum(torch.stack(grams))]
+        return list(inverted(self.shards.sum(torch.stack(grams)), l2).unbind()) if grams else []
 
     @property
     def scaling_by_row_size(self) -> int:
         m, n = self._whole_shape
-        return (m * self._free.W + n * self._free.H) * self._rank**2
+        return (m * self._free.W + n * self._free.H) * self.rank**2
 
     def scaling_by_row(
         self, x: Tensor, l2: float, clipped_weight: float, fullness: float
@@ -146,9 +150,9 @@ class SearchSpace:
         sides = self._free.W, self._columns if self._free.H else None
         theta = self.unpack(x)
         blocks = row_preconditioners(
-            self._sweep, self._shards, theta, *sides, l2, clipped_weight * fullness
+            self._sweep, self.shards, theta, *sides, l2, clipped_weight * fullness
         )
-        return [blocks] if fullness == 1 else [blocks, x.new_tensor(fullness)]
+        return [blocks] if fullness == 1 else [blocks, x.new_full((), fullness)]
 
     def sized_scaling(self, x: Tensor, l2: float) -> list[Tensor]:
         """The shared scaling; where both factors are free, with a size for each row after it."""
@@ -157,45 +161,65 @@ class SearchSpace:
             return shared
         inverses = [shared[0], shared[-1]]
         columns = self._columns if self._free.H else slice(0)
-        return [*inverses, row_sizes(self._sweep, self._shards, self.unpack(x), inverses, columns)]
+        return [*inverses, row_sizes(self._sweep, self.shards, self.unpack(x), inverses, columns)]
+
+    def parts_of(self, scaling: list[Tensor]) -> Scaling:
+        """Solvers' states hold any of those scalings as a plain list."""
+        for_offset = 1 / (self._whole_shape[0] * self._whole_shape[1])
+        if scaling and scaling[0].ndim == 3:
+            fullness = scaling[1] if len(scaling) > 1 else 1.0
+            return Scaling(scaling[0], None, None, None, for_offset / fullness)
+        for_W = scaling[0] if self._free.W else None
+        for_H = scaling[self._free.W] if self._free.H else None
+        return Scaling(None, for_W, for_H, scaling[2] if len(scaling) > 2 else None, for_offset)
 
     def scaled(self, scaling: list[Tensor], vector: Tensor) -> Tensor:
-        """``vector`` times the preconditioner from any kind of scaling."""
-        result = new_vector(vector, vector.numel())
-        if scaling and scaling[0].ndim == 3:
-            multiply_each(scaling[0], self._rows(vector), self._rows(result))
-        else:
-            (W, Ht), (result_W, result_Ht) = self._split(vector), self._split(result)
-            if self._free.W:
-                thin_product(W, scaling[0], result_W)
-            if self._free.H:
-                thin_product(Ht, scaling[self._free.W], result_Ht)
-            if len(scaling) > 2:
-                self._rows(result).mul_(scaling[2])
-        if self._has_offset:
-            result[-1] = vector[-1] / (self._whole_shape[0] * self._whole_shape[1])
-            if len(scaling) == 2 and scaling[1].ndim == 0:
-                result[-1] /= scaling[1]
+        """``vector`` times the preconditioner."""
+        own, result = self.parts_of(scaling), torch.empty_like(vector)
+        rows, result_rows = self._rows(vector), self._rows(result)
+        if own.blocks is not None:
+            torch.bmm(rows[:, None], own.blocks, out=result_rows[:, None])
+        for side, matrix in (slice(self.W_rows), own.for_W), (slice(self.W_rows, None), own.for_H):
+            if matrix is not None:
+                torch.mm(rows[side], matrix, out=result_rows[side])
+        if own.row_sizes is not None:
+            result_rows *= own.row_sizes
+        if self.has_offset:
+            result[-1] = vector[-1] * own.for_offset
         return result
 
-    def _visit(self, x: Tensor, *numbers: float) -> tuple[Factors, list[float]]:
-        """The factors at ``x``, and the totals of ``numbers``."""
-        (W, H, offset), (own_W, own_Ht) = self._fixed, self._split(x)
-        own = [*numbers, float(x[-1]) if self._has_offset else 0.0]
-        widths = self._widths if self._free.H else [0] * self._shards.count
-        Ht, (*totals, free_offset) = self._shards.gather_with(own_Ht, widths, own)
-        W = own_W if self._free.W else W
-        H = W.T if self._symmetric else Ht.T if self._free.H else H
-        self._last = x, Factors(W, H, free_offset if self._free.offset else offset)
+    def _use(self, sweep: ResidualPass) -> None:
+        self._sweep = sweep
+        self._flat_gradient = flat_gradient(sweep) if self._free.W and self._free.H else None
+
+    def _joined(self, W: Tensor, Ht: Tensor, offset: float) -> Tensor:
+        x = new_vector(self._fixed.W, self.length)
+        if self._free.H:
+            torch.cat([W, Ht[self._columns]][not self._free.W :], out=self._rows(x))
+        elif self._free.W:
+            self._rows(x).copy_(W)
+        if self.has_offset:
+            x[-1].fill_(offset)
+        return x
+
+    def _visit(self, trial: Trial) -> tuple[Factors, Callable[[], list[float]]]:
+        """The factors at a trial, and the totals of its numbers. Processes share both at once."""
+        (x, totals), (W, H, offset), free, rank = trial, self._fixed, self._free, self.rank
+        # One call each, where slicing and reshaping take three; that counts on small matrices.
+        if free.W:
+            W = x.as_strided((self.W_rows, rank), (rank, 1))
+        own_H = x.as_strided((rank, self.H_columns), (1, rank), _start(x) + self.W_rows * rank)
+        if self.shards.count > 1:
+            widths = self._widths if free.H else [0] * self.shards.count
+            Ht, found = self.shards.gather_with(own_H.T, widths, totals())
+            own_H, totals = Ht.T, list(found).copy
+        H = W.T if self._symmetric else own_H if free.H else H
+        self._last = x, Factors(W, H, totals()[1] if free.offset else offset)
         return self._last[1], totals
 
     def _rows(self, x: Tensor) -> Tensor:
-        return x.as_strided((self._W_rows + self._H_columns, self._rank), (self._rank, 1))
+        return x.as_strided((self.W_rows + self.H_columns, self.rank), (self.rank, 1))
 
-    def _split(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        # One call each, where slicing and reshaping take two; that counts on small matrices.
-        rank, start = self._rank, int(x.storage_offset())
-        return (
-            x.as_strided((self._W_rows, rank), (rank, 1), start),
-            x.as_strided((self._H_columns, rank), (rank, 1), start + self._W_rows * rank),
-        )
+
+def _start(x: Tensor) -> int:
+    return int(x.storage_offset())

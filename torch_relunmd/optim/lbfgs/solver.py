@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any, TypedDict
 
-import torch
 from torch import Tensor
 
 from ... import checks
 from ...kernels import Factors, ResidualPass, around
-from ...linalg import added
 from ...models import FactorModel, ReLUNMD, SignedNMD, SymmetricReLUNMD
 from ...target import Matrix, Target
 from ..base import Point, Solver
 from ..updates.algebra import balanced
 from ..updates.latent import Latent, alternate, symmetric_refit
+from .compiled import curvature_for
 from .curvature import Curvature, CurvatureMemory
 from .rounds import FIRST_ROUND, Neighbourhood, longest_round, next_round
 from .schedule import Schedule, ScheduleMemory
@@ -71,6 +69,8 @@ class ScaledLBFGS(Solver):
 
     memory: LBFGSMemory
     _neighbourhood: Neighbourhood | None = None
+    _views: tuple[LBFGSMemory, SearchSpace] | None = None
+    _curvature: Curvature | None = None
 
     def __init__(
         self,
@@ -89,13 +89,16 @@ class ScaledLBFGS(Solver):
         return "schedule" not in self.memory or Schedule(self.memory["schedule"]).is_settled
 
     def start(self, theta: Factors) -> Point:
-        self._neighbourhood = None
+        self._neighbourhood = self._views = self._curvature = None
         sweep = self._around(theta) if longest_round(self.target, self.model.rank) else None
         return self.measure(theta, None if sweep is None else sweep(theta))
 
     def advance(self, best: Point) -> Point:
         memory = self.memory
-        space = SearchSpace(self.sweep, self.target, best.theta, self.free, self._symmetric)
+        if self._views is None or self._views[0] is not memory:  # loading a state replaces it
+            space = SearchSpace(self.sweep, self.target, best.theta, self.free, self._symmetric)
+            self._views, self._curvature = (memory, space), None
+        space = self._views[1]
         if "schedule" not in memory:
             self._begin(space, best)
         here = self._round(space, best) if "round" in memory else self._iterate(space, best)
@@ -139,11 +142,8 @@ class ScaledLBFGS(Solver):
     def _iterate(self, space: SearchSpace, best: Point) -> Probe:
         memory = self.memory
         schedule = Schedule(memory["schedule"])
-        size = self.options["history_size"]
-        if "round" in memory:  # which holds a list, and a best point apart from the present one
-            size = max(1, 2 * size // 3)
-        curvature = Curvature(memory["curvature"], space, size)
         here = Probe(*memory["probe"])
+        curvature = self._remembered(space, here.x)
         if schedule.cycle_is_over:
             schedule.begin_cycle()
             curvature.forget()
@@ -156,7 +156,7 @@ class ScaledLBFGS(Solver):
         # Where the factors explain little of X, a term the size of the loss would erase them.
         explained = max(0.0, self.target.scaled_norm**2 - best.true_loss)
         l2 = self.scaled_l2 + schedule.shrinkage(min(best.true_loss, explained), here.size)
-        had_memory = len(curvature) > 0
+        had_memory = curvature.pairs_seen > 0
         there = self._descend(space, curvature, here, l2)
         if there is None:
             curvature.forget()
@@ -166,6 +166,19 @@ class ScaledLBFGS(Solver):
         stuck = there is None and not had_memory
         schedule.record(here.true_loss + self._penalty(here), stuck)
         return here
+
+    def _remembered(self, space: SearchSpace, x: Tensor) -> Curvature:
+        memory, size = self.memory, self.options["history_size"]
+        if "round" in memory:  # which holds a list, and a best point apart from the present one
+            size = max(1, 2 * size // 3)
+        if self._curvature is None or self._curvature.capacity != size:
+            kind, space = curvature_for(x), space.with_sweep(self.sweep)  # not a round's, to keep
+            if "curvature" in memory:
+                self._curvature = kind.restored(memory["curvature"], x, size, space)
+            else:
+                self._curvature = kind.empty(x, size, space)
+            memory["curvature"] = self._curvature.memory
+        return self._curvature
 
     def _penalty(self, probe: Probe) -> float:
         return self.scaled_l2 * (probe.size + self.memory["frozen_size"])
@@ -189,7 +202,6 @@ class ScaledLBFGS(Solver):
             {
                 "schedule": schedule,
                 "sparse": sparse,
-                "curvature": Curvature.empty_memory(),
                 "probe": list(space.probe(x, Schedule(schedule).leak)),
                 "frozen_size": space.frozen_size(),
             }
@@ -202,7 +214,7 @@ class ScaledLBFGS(Solver):
                 theta = alternate(Z, theta, self.free, self.scaled_l2)
         elif self.free.W:
             # From a poor subspace UUᵀ can settle with some rows mirrored, so first find X's own.
-            zero = torch.zeros_like(theta.W[:, :1])
+            zero = theta.W.new_zeros(len(theta.W), 1)
             X = Latent.at(self.sweep, Factors(zero, zero.T, theta.offset))
             for _ in range(_SUBSPACE_STEPS):
                 theta = symmetric_refit(X, theta)
@@ -212,22 +224,21 @@ class ScaledLBFGS(Solver):
         self, space: SearchSpace, curvature: Curvature, here: Probe, l2: float
     ) -> Probe | None:
         """A lower point along the L-BFGS direction, by backtracking; None if there is none."""
-        rescale = self._update_scaling(space, curvature, here, l2)
-        scaled = partial(space.scaled, self.memory["scaling"])
-        gradient = space.penalised(here.gradient, here.x, l2)
-        step = curvature.direction(gradient, scaled, rescale)
-        curvature.make_room()  # before the passes, where memory peaks
-        for _ in range(_LINE_SEARCH_TRIALS):
-            x = added(here.x, step)
-            size, half_slope = space.measure(x, (step, gradient))
-            if not (slope := 2 * half_slope) < 0:
-                break
-            there = space.probe(x, here.leak, size)
+        refit = self._update_scaling(space, curvature, here, l2)
+        scaling = self.memory["scaling"]
+        there, (half_slope,) = space.test(curvature.propose(here, l2, scaling, refit), here.leak)
+        slope, trials = 2 * half_slope, 1
+        while slope < 0:
             rise = there.objective(l2) - here.objective(l2)
             if rise <= _SUFFICIENT_DECREASE * slope:
-                curvature.learn(step, space.penalised(there.gradient, step, l2, here.gradient))
+                curvature.learn(here, there, l2)
                 return there
-            step *= min(0.5, max(0.1, -slope / (2 * (rise - slope))))  # the parabola's minimum
+            if trials == _LINE_SEARCH_TRIALS:
+                break
+            shorter = min(0.5, max(0.1, -slope / (2 * (rise - slope))))  # the parabola's minimum
+            slope, trials = slope * shorter, trials + 1
+            del there  # before the pass, where memory peaks
+            there = space.probe(here.x + curvature.step.mul_(shorter), here.leak)
         return None
 
     def _update_scaling(
