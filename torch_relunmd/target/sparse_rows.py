@@ -45,6 +45,15 @@ class SparseRows(NamedTuple):
         shape = len(starts) - 1, self.shape[1]
         return SparseRows(shape, starts - own.start, self.columns[own], self.values[own])
 
+    def take_rows(self, rows: Tensor) -> SparseRows:
+        """Those rows, in that order, as a matrix of their own."""
+        starts, lengths = self.row_starts[rows], self.row_starts.diff()[rows]
+        new_starts = torch.nn.functional.pad(lengths.cumsum(0), (1, 0))
+        index = (starts - new_starts[:-1]).repeat_interleave(lengths)
+        index += torch.arange(len(index), device=index.device)
+        kept = (own.index_select(0, index) for own in (self.columns, self.values))
+        return SparseRows((len(rows), self.shape[1]), new_starts, *kept)
+
     def select(self, keep: Tensor) -> SparseRows:
         """The entries where ``keep`` is true."""
         if keep.all():

@@ -102,6 +102,20 @@ class Target:
         other.scaled_norm = math.sqrt(_sum_of_squares(entries.values)) or 1.0
         return other
 
+    def every_nth_row(self, stride: int) -> tuple[Tensor, Target]:
+        """This process's indices of those rows of the whole matrix, and a target of them.
+
+        A process that has none gives its first row. The target has no mask, and is only for passes.
+        """
+        first = -self.shards.own(self.heights).start % stride
+        rows = torch.arange(
+            first * (first < self.shape[0]), self.shape[0], stride, device=self.device
+        )
+        other = copy.copy(self)
+        other.nonzeros, other.mask = self.nonzeros.take_rows(rows), None
+        other.shape = other.nonzeros.shape
+        return rows, other
+
     @cached_property
     def symmetric_parts(self) -> SymmetricParts:
         """Raises ValueError unless X and its mask are symmetric."""

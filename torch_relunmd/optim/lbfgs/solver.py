@@ -12,15 +12,13 @@ from ...models import FactorModel, ReLUNMD, SignedNMD, SymmetricReLUNMD
 from ...target import Matrix, Target
 from ..base import Point, Solver
 from ..updates.algebra import balanced
-from ..updates.latent import Latent, alternate, symmetric_refit
 from .compiled import curvature_for
 from .curvature import Curvature, CurvatureMemory
 from .rounds import FIRST_ROUND, Neighbourhood, longest_round, next_round
 from .schedule import Schedule, ScheduleMemory
 from .search_space import Probe, SearchSpace
+from .warm_up import symmetric_warmed_up, warmed_up
 
-_WARM_UP_STEPS = 2
-_SUBSPACE_STEPS = 8
 _RESCALE_EVERY = 4
 # Preconditioning by row halves the steps, but costs r times the factors in memory and traffic.
 _BY_ROW_AFTER, _BY_ROW_EVERY, _BY_ROW_ENTRIES = 16, 40, 1 << 22
@@ -208,17 +206,9 @@ class ScaledLBFGS(Solver):
         )
 
     def _warmed_up(self, theta: Factors) -> Factors:
-        if not self._symmetric:
-            for _ in range(_WARM_UP_STEPS):
-                Z = Latent.at(self.sweep, theta, shards=self._shards)
-                theta = alternate(Z, theta, self.free, self.scaled_l2)
-        elif self.free.W:
-            # From a poor subspace UUᵀ can settle with some rows mirrored, so first find X's own.
-            zero = theta.W.new_zeros(len(theta.W), 1)
-            X = Latent.at(self.sweep, Factors(zero, zero.T, theta.offset))
-            for _ in range(_SUBSPACE_STEPS):
-                theta = symmetric_refit(X, theta)
-        return theta
+        if self._symmetric:
+            return symmetric_warmed_up(theta, self.sweep) if self.free.W else theta
+        return warmed_up(theta, self.target, self.model._residual_pass, self.free, self.scaled_l2)
 
     def _descend(
         self, space: SearchSpace, curvature: Curvature, here: Probe, l2: float
