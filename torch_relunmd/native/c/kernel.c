@@ -13,12 +13,13 @@
 
 enum {
     BAND = 6,           /* rows of a product held in registers */
+    GROUP = 6,          /* vectors of each of two rows held in registers, in a sparse product */
     TILE_ROWS = 48,     /* a multiple of BAND */
     TILE_COLUMNS = 192, /* a multiple of BAND and of every vector width; a column fits a byte */
     WORDS = TILE_COLUMNS / 64,
     STRIP_BYTES = 1 << 19,
     MOST_TILES = STRIP_BYTES / sizeof(float) / TILE_COLUMNS + 2, /* across a strip */
-    DENSE_PERCENT = 35, /* above this share of nonzeros, dense products are the faster */
+    DENSE_PERCENT = 45, /* above this share of nonzeros, dense products are the faster */
     SPARSE_PERCENT = 12, /* below this one, visiting the nonzeros beats sweeping all entries */
     UNKNOWN = -1,
     IN_MASK = 1, IN_X = 2, /* marks of a mask's entries, and of X's */

@@ -1,7 +1,7 @@
 /* E @ right and left @ E, for one tile of E or for one row of a shortlist.
  *
  * Over E's nonzeros there are four loops. From the inside out: the nonzeros of a row; the rows;
- * groups of up to WIDE vectors across the operands; the two products. All are inlined, and each
+ * groups of up to GROUP vectors across the operands; the two products. All are inlined, and each
  * `const int` argument is a constant where it is passed, so every case compiles to a loop of its
  * own that tests none of them. */
 
@@ -31,7 +31,7 @@ INLINE void NAME(add_row)(const int vectors, const int with_right, const int wit
                           int64_t width) {
     const int64_t count = in_tile ? E.tile->active_count[i] : E.row.count;
     if (in_tile && !count) return;
-    vector sums[WIDE], left[WIDE];
+    vector sums[GROUP], left[GROUP];
     UNROLL for (int v = 0; v < vectors; v++) {
         if (with_right) sums[v] = AT(at.E_right + i * width + v * LANES);
         if (with_left) left[v] = AT(at.left + i * width + v * LANES);
@@ -56,17 +56,12 @@ INLINE void NAME(add_rows)(const int vectors, const int with_right, const int wi
 
 INLINE void NAME(add_groups)(const int with_right, const int with_left, const int in_tile,
                              NAME(Nonzeros) E, NAME(Operands) all, int64_t width) {
-    for (int64_t j = 0; j < width; j += WIDE * LANES) {
+    for (int64_t j = 0, vectors; j < width; j += vectors * LANES) {
         const NAME(Operands) at = {all.right + j, all.left + j, all.E_right + j, all.left_E + j};
-        const int64_t vectors = (width - j) / LANES;
-        if (vectors >= WIDE)
-            NAME(add_rows)(WIDE, with_right, with_left, in_tile, E, at, width);
-        else if (WIDE > 3 && vectors == 3)
-            NAME(add_rows)(WIDE - 1, with_right, with_left, in_tile, E, at, width);
-        else if (vectors == 2)
-            NAME(add_rows)(2, with_right, with_left, in_tile, E, at, width);
-        else
-            NAME(add_rows)(1, with_right, with_left, in_tile, E, at, width);
+        const int64_t rest = (width - j) / LANES;
+        vectors = rest <= GROUP ? rest : least(GROUP, divide_up(rest, 2));
+        UNROLL for (int count = 1; count <= GROUP; count++)
+            if (vectors == count) NAME(add_rows)(count, with_right, with_left, in_tile, E, at, width);
     }
 }
 

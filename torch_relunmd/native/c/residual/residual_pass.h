@@ -23,7 +23,8 @@ FUNCTION void NAME(sweep_tiles)(const Sweep *sweep, NAME(Scratch) own, int64_t t
     const Pass *pass = sweep->pass;
     const int64_t right_width = sweep->right_width, left_width = sweep->left_width;
     const int64_t rank = pass->W.columns;
-    for (int j = 0; j < TILE_COLUMNS; j++) own.tile->x[j] = sweep->entries->lists_known ? UNKNOWN : 0;
+    for (int j = 0; j < TILE_COLUMNS; j++)
+        own.tile->x[0][j] = own.tile->x[1][j] = sweep->entries->lists_known ? UNKNOWN : 0;
     for (int64_t j = 0; j < sweep->width; j += TILE_COLUMNS) {
         int64_t width = least(TILE_COLUMNS, sweep->width - j), first = sweep->first + j;
         if (sweep->entries->upper && first + width <= top + 1) continue;

@@ -2,7 +2,7 @@
 
 typedef struct {
     REAL E[TILE_ROWS][TILE_COLUMNS];
-    REAL x[TILE_COLUMNS];                        /* one row of X; UNKNOWN where it is masked */
+    REAL x[2][TILE_COLUMNS];                     /* two rows of X; UNKNOWN where it is masked */
     uint64_t nonzero[TILE_ROWS][WORDS];          /* a bit for each entry of E */
     uint8_t active[TILE_ROWS][TILE_COLUMNS + 8]; /* the same as lists of columns */
     int active_count[TILE_ROWS];
@@ -56,9 +56,23 @@ INLINE void NAME(spread)(REAL *x, const Rows *rows, int64_t *cursors, int64_t ro
     const int32_t *columns = rows->columns;
     const REAL *values = rows->values;
     int64_t at = cursors[row], stop = rows->row_starts[row + 1];
+    for (; at + 4 <= stop && columns[at + 3] < end; at += 4)
+        UNROLL for (int k = 0; k < 4; k++) x[columns[at + k] - first] = own_values ? values[at + k] : value;
     for (; at < stop && columns[at] < end; at++)
         x[columns[at] - first] = own_values ? values[at] : value;
     cursors[row] = at;
+}
+
+/* Write all that a tile needs to know of one row into x, which holds the background. */
+INLINE void NAME(spread_row)(REAL *x, const Sweep *sweep, int64_t row, int64_t first, int64_t width) {
+    const Entries *entries = sweep->entries;
+    if (entries->mask.row_starts)
+        NAME(spread)(x, &entries->mask, sweep->mask_cursors, row, first, first + width, 0,
+                     entries->lists_known ? 0 : UNKNOWN);
+    NAME(spread)(x, &entries->nonzeros, sweep->cursors, row, first, first + width, 1, 0);
+    for (int64_t j = width; j < round_up(width, LANES); j++) x[j] = UNKNOWN;
+    if (entries->upper)
+        for (int64_t j = 0; j < width && first + j <= row; j++) x[j] = UNKNOWN;
 }
 
 /* Turn Θ into E in place, flag its nonzeros and add up the losses. Returns how many there are. */
@@ -67,22 +81,16 @@ INLINE int64_t NAME(fill_residual)(const int has_ceiling, NAME(Tile) *tile, cons
     const Entries *entries = sweep->entries;
     const REAL leak = (REAL)sweep->pass->leak;
     const REAL background = entries->lists_known ? UNKNOWN : 0;
-    const int64_t padded = round_up(width, LANES), end = first + width;
-    REAL *x = tile->x;
+    const int64_t padded = round_up(width, LANES);
     const int pattern = sweep->pass->pattern != 0;
     const vector zero = {0}, ceiling = zero + (REAL)entries->ceiling;
     vector latent = {0}, true_loss = {0}, total = {0};
     int64_t active_in_tile = 0;
+    NAME(spread_row)(tile->x[0], sweep, top, first, width);
     for (int64_t i = 0; i < height; i++) {
-        int64_t row = top + i;
-        REAL *E = tile->E[i];
-        if (entries->mask.row_starts)
-            NAME(spread)(x, &entries->mask, sweep->mask_cursors, row, first, end, 0,
-                         UNKNOWN - background);
-        NAME(spread)(x, &entries->nonzeros, sweep->cursors, row, first, end, 1, 0);
-        for (int64_t j = width; j < padded; j++) x[j] = UNKNOWN;
-        if (entries->upper)
-            for (int64_t j = 0; j < width && first + j <= row; j++) x[j] = UNKNOWN;
+        REAL *E = tile->E[i], *x = tile->x[i % 2];
+        /* A row ahead, since loading a vector stalls on recent stores to single lanes. */
+        if (i + 1 < height) NAME(spread_row)(tile->x[(i + 1) % 2], sweep, top + i + 1, first, width);
         uint64_t word = 0;
         for (int64_t j = 0; j < padded; j += LANES) {
             vector theta = AT(E + j), known = AT(x + j);
