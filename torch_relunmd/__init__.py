@@ -7,10 +7,11 @@ from .moved import find_former_modules
 
 if TYPE_CHECKING:
     from . import callbacks, io, metrics, nn, optim, plot, tasks
-    from .decomposition import Fit, decompose
+    from .decomposition import Fit, StackFit, decompose
     from .io import load, save
     from .models import (
         ActivationNMD,
+        ModelStack,
         PackedMatrix,
         PackedStack,
         ReLUNMD,
@@ -25,10 +26,12 @@ __version__ = "0.1.0"
 __all__ = [
     "ActivationNMD",
     "Fit",
+    "ModelStack",
     "PackedMatrix",
     "PackedStack",
     "ReLUNMD",
     "SignedNMD",
+    "StackFit",
     "SymmetricReLUNMD",
     "Target",
     "callbacks",
@@ -46,10 +49,11 @@ __all__ = [
 
 # Each part loads on first use, so that nobody waits for Lightning, nor `--help` for torch.
 _PARTS = {
-    "decomposition": ("Fit", "decompose"),
+    "decomposition": ("Fit", "StackFit", "decompose"),
     "io": ("load", "save"),
     "models": (
         "ActivationNMD",
+        "ModelStack",
         "PackedMatrix",
         "PackedStack",
         "ReLUNMD",

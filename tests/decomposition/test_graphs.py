@@ -14,7 +14,7 @@ from torch_relunmd import native
 from torch_relunmd.decomposition import stopping
 from torch_relunmd.decomposition.race import Race
 from torch_relunmd.kernels.cpu.shortlist import Shortlist
-from torch_relunmd.optim.lbfgs import rounds, solver
+from torch_relunmd.optim.lbfgs import rounds, rules
 from torch_relunmd.optim.starts import sphere
 
 GRAPH = torch.from_numpy(matrices.preferential_attachment(500).toarray()).float()
@@ -28,7 +28,7 @@ def test_a_graph_with_hubs_is_embedded_exactly(kind, monkeypatch):
     elif kind == "masked":
         known = dense.random_mask(500, 500, 0.9)
     elif kind == "high rank":  # too high for a preconditioner of each row's own
-        monkeypatch.setattr(solver, "_SPARSE_ENTRIES", 0)
+        monkeypatch.setattr(rules, "_SPARSE_ENTRIES", 0)
     fit = nmd.decompose(X, 16, ceiling=1, mask=known, tol=0.01, max_iter=400, **options)
     assert fit.stop_reason == "tol"
     assert torch.equal(fit.model().round()[known], X[known])

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -12,14 +11,15 @@ import torch
 from .. import checks
 from ..kernels import Factors
 from ..linalg import exact_arithmetic
+from ..models import ModelStack
 from ..models.base import Offset, read_ceiling
 from ..optim import Solver
 from ..target import Matrix, Target, as_target
-from .loop import run
+from ..target.stacks import batch_shape_of, in_matrix, matrices_of
 from .problem import Init, Problem
-from .race import LEAST_BUDGET
-from .rank import rank_for_ratio, search_rank
-from .result import Fit
+from .rank import rank_for_ratio
+from .result import Fit, StackFit
+from .stack import Job, fit_all, fit_alone
 from .stopping import DEFAULT_MAX_ITER, Limits
 
 if TYPE_CHECKING:
@@ -57,7 +57,9 @@ def decompose(
     Give one of ``rank``, ``ratio`` and ``max_error``, or factors as ``init``.
 
     Args:
-        X: (m, n) tensor (dense or sparse), NumPy array or SciPy sparse matrix.
+        X: (m, n) tensor (dense or sparse), NumPy array or SciPy sparse matrix. Or a dense
+            (..., m, n) stack: each matrix is then fitted on its own, and the result is a
+            ``StackFit``.
         rank: r, from 1 to min(m, n).
         ratio: Entries of the factors over nonzeros of X; the rank is rounded down.
         max_error: Search for a small rank that reaches this relative error. It replaces ``tol``.
@@ -70,12 +72,12 @@ def decompose(
         offset: A fixed number, or "learn".
         ceiling: A number c makes the model min(c, max(0, WH + offset)), which suits an X with
             many entries at c, such as a graph of zeros and ones. No entry may be above it.
-        mask: (m, n); False marks an entry as unknown.
+        mask: (m, n), or a stack like X; False marks an entry as unknown.
         l2: Adds l2·(‖W‖² + ‖H‖²) to the squared error. The best model is then judged by the sum.
         init: "random", "svd", "nuclear", "sphere" or "auto"; or a model or factors, (W, H) or U,
             which are copied. A model's offset counts only where ``offset="learn"``, and its
             ceiling never. The default is "auto" for the solver "auto", and else the papers'
-            "random".
+            "random". A stack also takes a ``ModelStack``, or stacks of factors.
         seed: Fixes the start. Torch's global generator is not used.
         dtype: float32 or float64. The default is float32 unless X is a float64 tensor.
         device: The default is that of X.
@@ -83,6 +85,7 @@ def decompose(
         tol: Stop once the relative error is at most this.
         max_iter: Stop after this many steps.
         max_time: Stop after the step during which this many seconds have passed since the call.
+            The matrices of a stack share them.
         stall: Stop once the last two thirds of the steps so far have lowered the best error by
             less than this share of it; with ``l2``, the error includes the penalty. 0 turns the
             rule off. It never applies before step 30, nor while the default solver anneals.
@@ -107,34 +110,68 @@ def decompose(
         raise ValueError("There is no model that is both signed and symmetric; drop symmetric.")
     if signed and offset == 0:
         offset = "learn"
-    with torch.inference_mode(False):
-        target = as_target(X, mask, dtype, device, process_group, signed)
-    problem = Problem(
-        target=target,
-        symmetric=symmetric,
-        exact_diagonal=exact_diagonal,
-        offset=offset,
-        ceiling=read_ceiling(ceiling, signed),
-        solver=solver,
-        solver_options=solver_options or {},
-        l2=l2,
-        seed=seed,
-    )
+    ceiling = read_ceiling(ceiling, signed)
 
-    def fit_at(rank: int, start: str | Factors, limits: Limits) -> Fit:
-        first, *others = problem.auto_starts(rank) if start == "auto" else [start]
-        has_room = limits.max_iter is None or limits.max_iter >= LEAST_BUDGET
-        rival = partial(problem.prepare, rank, *others) if others and has_room else None
-        return run(*problem.prepare(rank, first), limits, progress, rival)
+    def job_for(X: Matrix | Target, mask: Matrix | None, init: Init) -> Job:
+        with torch.inference_mode(False):
+            target = as_target(X, mask, dtype, device, process_group, signed)
+        problem = Problem(
+            target=target,
+            symmetric=symmetric,
+            exact_diagonal=exact_diagonal,
+            offset=offset,
+            ceiling=ceiling,
+            solver=solver,
+            solver_options=solver_options or {},
+            l2=l2,
+            seed=seed,
+        )
+        with exact_arithmetic(target.device):
+            given = problem.given_factors(init)
+            problem.check_target()
+        chosen = None if max_error is not None else _chosen_rank(problem, rank, ratio, given)
+        return Job(problem, chosen, given or str(init))
 
-    with exact_arithmetic(target.device):
-        given = problem.given_factors(init)
-        if max_error is not None:
-            fit = search_rank(problem, str(init), limits, fit_at)
-        else:
-            fit = fit_at(_chosen_rank(problem, rank, ratio, given), given or str(init), limits)
-    _warn_if_unfinished(fit, limits, max_error)
+    if batch_shape := batch_shape_of(X):
+        if process_group is not None:
+            raise ValueError("A stack runs in one process; give each process a stack of its own.")
+        jobs = []
+        for number, parts in enumerate(_each_matrix(X, mask, init, batch_shape)):
+            with in_matrix(number):
+                jobs.append(job_for(*parts))
+        targets = [job.problem.target for job in jobs]
+        with exact_arithmetic(targets[0].device):
+            fits = fit_all(jobs, limits, progress)
+        norms = [own.scaled_norm * own.scale * bool(own.nnz) for own in targets]
+        fit: Fit = StackFit._of(fits, norms, batch_shape)
+    else:
+        job = job_for(X, mask, init)
+        with exact_arithmetic(job.problem.target.device):
+            fits = [fit := fit_alone(job, limits, progress)]
+    if message := next(filter(None, (_unfinished(own, limits, max_error) for own in fits)), None):
+        where = "In a matrix of the stack: " if batch_shape else ""
+        warnings.warn(where + message, RuntimeWarning, stacklevel=2)
     return fit
+
+
+def _each_matrix(
+    X: Any, mask: Any, init: Any, batch_shape: tuple[int, ...]
+) -> Iterator[tuple[Matrix, Matrix | None, Init]]:
+    """Each matrix of a stack with its mask and its start, which may be one for all."""
+    matrices = matrices_of(X, "X")
+
+    def each(given: Any, name: str) -> list[Any]:
+        if not (own := batch_shape_of(given)):
+            return [given] * len(matrices)
+        if own != batch_shape:
+            raise ValueError(f"{name} is a stack of {own} matrices, but X of {batch_shape}.")
+        return list(given.matrices) if isinstance(given, ModelStack) else matrices_of(given, name)
+
+    if isinstance(init, tuple | list):
+        inits: list[Any] = list(zip(*(each(factor, "init") for factor in init), strict=True))
+    else:
+        inits = each(init, "init")
+    return zip(matrices, each(mask, "mask"), inits or [init] * len(matrices), strict=True)
 
 
 def _check_size_is_given_once(
@@ -162,19 +199,17 @@ def _chosen_rank(
     return len(given.H)
 
 
-def _warn_if_unfinished(fit: Fit, limits: Limits, max_error: float | None) -> None:
+def _unfinished(fit: Fit, limits: Limits, max_error: float | None) -> str | None:
     if fit.stop_reason == "diverged":
-        message = "The solver diverged; this is the best model before that. Try solver='auto'."
-    elif max_error is not None and fit.error > max_error and fit.stop_reason != "interrupted":
-        message = (
+        return "The solver diverged; this is the best model before that. Try solver='auto'."
+    if max_error is not None and fit.error > max_error and fit.stop_reason != "interrupted":
+        return (
             f"No rank reached max_error={max_error:g}; the nearest was {fit.error:.3g} at rank "
             f"{fit.model.rank} ({fit.stop_reason}). Allow more time, or use float64."
         )
-    elif fit.stop_reason == "max_iter" and not limits.has_budget:
-        message = (
+    if fit.stop_reason == "max_iter" and not limits.has_budget:
+        return (
             f"The error was still falling after {DEFAULT_MAX_ITER} steps; pass max_iter or "
             "max_time to go further."
         )
-    else:
-        return
-    warnings.warn(message, RuntimeWarning, stacklevel=3)
+    return None

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import inspect
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
+from typing import TypeAlias
 
 from ..kernels import Factors
 from ..optim import Solver
@@ -12,15 +14,50 @@ from .race import Race, Runner
 from .result import Fit, Record, StopReason
 from .stopping import Limits, Stopping
 
+Stepping: TypeAlias = Generator[None, None, Fit]
 
-def run(
+
+def run(solver: Solver, start: Factors, limits: Limits, progress: bool | None) -> Fit:
+    return in_turns([stepping(solver, start, limits, progress)])[0]
+
+
+def in_turns(fits: Sequence[Stepping], finished: Callable[[], object] = lambda: None) -> list[Fit]:
+    """Give each a step in turn until all have ended. Ctrl-C ends them all."""
+    going, done = dict(enumerate(fits)), dict[int, Fit]()
+
+    def turn(action: Callable[[Stepping], None]) -> bool:
+        for number, fit in list(going.items()):
+            try:
+                action(fit)
+            except StopIteration as end:
+                done[number] = end.value
+                del going[number]
+                finished()
+                if end.value.stop_reason == "interrupted" and action is next:
+                    return False
+        return True
+
+    try:
+        while going and turn(next):
+            pass
+    except KeyboardInterrupt:
+        if any(inspect.getgeneratorstate(fit) != inspect.GEN_SUSPENDED for fit in going.values()):
+            raise  # one of them has no model to give
+    turn(lambda fit: fit.throw(KeyboardInterrupt))
+    return [done[number] for number in range(len(fits))]
+
+
+def stepping(
     solver: Solver,
     start: Factors,
     limits: Limits,
     progress: bool | None,
     rival: Callable[[], Runner] | None = None,
-) -> Fit:
-    """Step from ``start`` until a rule ends the fit; then write the best point into the model."""
+) -> Stepping:
+    """Step from ``start`` until a rule ends the fit; then write the best point into the model.
+
+    It yields before each step, so that several fits can take turns.
+    """
     model, target = solver.model, solver.target
     solver._budget, solver._tolerance = limits.max_iter, limits.tol
     race = Race((solver, start), rival)
@@ -43,6 +80,7 @@ def run(
                 reason = stopping.check(best.theta, best_error, best.true_objective, race.settled)
                 if reason:
                     break
+                yield
                 point = next(points)
     except KeyboardInterrupt:
         reason = "interrupted"
@@ -58,13 +96,15 @@ def run(
     )
 
 
+def shows_progress(progress: bool | None) -> bool:
+    return sys.stderr is not None and sys.stderr.isatty() if progress is None else progress
+
+
 @contextlib.contextmanager
 def _progress_bar(
     progress: bool | None, limits: Limits, rank: int
 ) -> Iterator[Callable[[int, float], None]]:
-    if progress is None:
-        progress = sys.stderr is not None and sys.stderr.isatty()
-    if not progress:
+    if not shows_progress(progress):
         yield lambda step, error: None
         return
     from tqdm.auto import tqdm

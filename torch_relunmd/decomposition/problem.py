@@ -5,23 +5,27 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeAlias
 
 from torch import Tensor
 
-from ..kernels import Factors, residual_pass
-from ..models import FactorModel, ReLUNMD, SignedNMD, SymmetricReLUNMD
+from ..kernels import Factors, ResidualPass, residual_pass
+from ..models import FactorModel, ModelStack, ReLUNMD, SignedNMD, SymmetricReLUNMD
 from ..models.base import Offset, read_offset, seeded_generator
 from ..models.signed import check_threshold
 from ..optim import Solver
 from ..optim.registry import solver_named
 from ..optim.starts.named import Starts
 from ..target import Target
+from .loop import Stepping, stepping
+from .race import LEAST_BUDGET
+from .stopping import Limits
 
-Init: TypeAlias = str | FactorModel | Sequence[Tensor] | Tensor
+Init: TypeAlias = str | FactorModel | ModelStack | Sequence[Tensor] | Tensor
 
-# Multiplications in a pass. Beyond this, the random start's trial would cost more than a whole fit
-# from the sphere, since its passes can skip nothing.
+# Multiplications in a pass. Beyond this a rival's trial costs too much: that of the random start,
+# whose passes can skip nothing, more than a whole fit from the sphere.
 _MOST_RIVAL_WORK = 5e10
 
 
@@ -58,14 +62,25 @@ class Problem:
         offset = shards.each(offset)[0] if learned else fixed / self.target.scale
         return Factors(W.to(device), shards.first(H.to(device)), offset)
 
+    def check_target(self) -> None:
+        """Raise now what a fit would, before others in a stack have spent their time."""
+        self._sweep()
+
+    def stepping(
+        self, rank: int, start: str | Factors, limits: Limits, progress: bool | None
+    ) -> Stepping:
+        first, *others = self.auto_starts(rank) if start == "auto" else [start]
+        has_room = limits.max_iter is None or limits.max_iter >= LEAST_BUDGET
+        rival = partial(self.prepare, rank, *others) if others and has_room else None
+        return stepping(*self.prepare(rank, first), limits, progress, rival)
+
     def auto_starts(self, rank: int) -> list[str]:
         """The starts that compete, the likelier one first."""
-        if self.target.fullness == 1:
+        no_room = not read_offset(self.offset)[1] and (self.symmetric or rank < 3)
+        if no_room or self.target.signed or not self.target.nnz:  # for a threshold and a sphere
             return ["random"]
-        if not read_offset(self.offset)[1] and (self.symmetric or rank < 3):
-            return ["random"]  # no room for both a threshold and a sphere
-        work = math.prod(self.target.whole_shape) * rank
-        return ["sphere", "random"] if work <= _MOST_RIVAL_WORK else ["sphere"]
+        starts = ["sphere", "random"] if self.target.fullness < 1 else ["random", "sphere"]
+        return starts[: 2 if math.prod(self.target.whole_shape) * rank <= _MOST_RIVAL_WORK else 1]
 
     def prepare(self, rank: int, start: str | Factors) -> tuple[Solver, Factors]:
         """A solver whose model holds the start, and that start in scaled units."""
@@ -74,20 +89,20 @@ class Problem:
         if target.signed:
             check_threshold(offset)
         if isinstance(start, str):
-            sweep = residual_pass(
-                target,
-                symmetric=self.symmetric,
-                diagonal=not self.exact_diagonal,
-                ceiling=self.ceiling,
-            )
             fixed = None if learned else target.rounded(offset) / target.scale
-            starts = Starts(target, sweep, rank, fixed, self.symmetric, generator)
+            starts = Starts(target, self._sweep(), rank, fixed, self.symmetric, generator)
             theta: Factors = getattr(starts, start)()
         else:
             theta = start._replace(offset=target.rounded(start.offset))
         with target.shards.together("build its model"):
             model = self._model_at(theta.rescaled(target.scale), learned)
         return kind(model, target, l2=self.l2, **self.solver_options), theta
+
+    def _sweep(self) -> ResidualPass:
+        symmetric, diagonal = self.symmetric, not self.exact_diagonal
+        return residual_pass(
+            self.target, symmetric=symmetric, diagonal=diagonal, ceiling=self.ceiling
+        )
 
     def _model_at(self, theta: Factors, learn_offset: bool) -> FactorModel:
         (W, H, offset), target = theta, self.target

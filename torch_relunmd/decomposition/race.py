@@ -10,8 +10,8 @@ from ..optim import Point, Solver
 
 Runner: TypeAlias = tuple[Solver, Factors]
 
-LEAST_BUDGET = 200  # of steps; in a shorter fit, the leader has better use for them
-_HEAD_START = 40
+LEAST_BUDGET = 400  # of steps; in a shorter fit, the leader has better use for them
+_HEAD_START = 160
 # From this step on, the rival drops out if its loss is that many times the leader's at that step.
 _TRIAL, _BEHIND = 16, 1.2
 

@@ -5,11 +5,13 @@ from .base import FactorModel
 from .general import ReLUNMD
 from .packed import PackedMatrix, PackedStack
 from .signed import SignedNMD
+from .stack import ModelStack
 from .symmetric import SymmetricReLUNMD
 
 __all__ = [
     "ActivationNMD",
     "FactorModel",
+    "ModelStack",
     "PackedMatrix",
     "PackedStack",
     "ReLUNMD",

@@ -246,7 +246,7 @@ def checked_factor(factor: Any, name: str) -> Tensor:
         )
     if not factor.is_floating_point():
         factor = factor.float()
-    if not factor.isfinite().all():
+    if not (factor.sum() * 0 == 0 or factor.isfinite().all()):  # the sum is the quicker
         position = tuple((~factor.isfinite()).nonzero()[0].tolist())
         raise ValueError(
             f"{name} has a NaN or infinite entry at {position}; factors must be finite."

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import linalg
+from .stack import Stack
 from .storage.bits import is_traced
 from .storage.parts import Parts
 from .storage.read_only import read_only
@@ -264,7 +264,7 @@ class PackedMatrix(nn.Module):
         return None
 
 
-class PackedStack(nn.Module):
+class PackedStack(Stack[PackedMatrix]):
     """A (..., m, n) stack of packed matrices. ``stack[i, j]`` is one of them.
 
     Args:
@@ -273,29 +273,13 @@ class PackedStack(nn.Module):
     """
 
     def __init__(self, matrices: Sequence[PackedMatrix], batch_shape: Sequence[int]) -> None:
-        super().__init__()
-        self.shape = (*batch_shape, *matrices[0].shape)
+        super().__init__(matrices, batch_shape)
         self.dtype = matrices[0].dtype
-        if len(matrices) != math.prod(batch_shape) or len({m.shape for m in matrices}) > 1:
-            raise ValueError(f"these {len(matrices)} matrices do not make a {self.shape} stack")
-        self.matrices = nn.ModuleList(matrices)
 
     @property
     def nbytes(self) -> int:
         """The bytes of ``state_dict``."""
         return state_bytes(self)
-
-    def forward(self) -> Tensor:
-        """The stack, as a dense (..., m, n) tensor."""
-        return torch.stack([matrix() for matrix in self.matrices]).view(self.shape)
-
-    def __getitem__(self, index: int | tuple[int, ...]) -> PackedMatrix:
-        numbers = torch.arange(len(self.matrices), device="cpu").view(self.shape[:-2])[index]
-        if numbers.ndim:
-            raise IndexError(f"A {self.shape} stack takes {len(self.shape) - 2} integer indices.")
-        matrix = self.matrices[int(numbers)]
-        assert isinstance(matrix, PackedMatrix)
-        return matrix
 
 
 def _halved(tensor: Tensor) -> Tensor:

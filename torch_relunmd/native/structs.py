@@ -63,7 +63,7 @@ class Screen(Structure):
 class Pass(Structure):
     _fields_ = (
         *((name, View) for name in ("W", "H", "right", "left")),
-        ("shortlist", POINTER(Shortlist)),
+        ("shortlist", c_void_p),
         *((name, c_void_p) for name in ("E_right", "left_E")),
         ("pattern", c_int64),
         *((name, c_double) for name in ("offset", "leak", "latent_loss", "true_loss", "total")),
@@ -86,15 +86,19 @@ class Direction(Structure):
         *((name, c_int64) for name in ("capacity", "seen", "waiting", "refit")),
         *((name, c_int64) for name in ("W_rows", "H_columns", "rank", "has_offset")),
         *((name, c_void_p) for name in ("blocks", "for_W", "for_H", "row_sizes")),
-        *((name, c_void_p) for name in ("x", "gradient", "next_x")),
-        ("add_up", AddUp),
-        *((name, c_double) for name in ("for_offset", "l2", "least")),
+        *((name, c_void_p) for name in ("x", "gradient", "next_x", "before", "after")),
+        ("add_up", c_void_p),
+        *((name, c_double) for name in ("for_offset", "l2", "last_l2", "least")),
         *((name, c_double) for name in ("size", "offset", "half_slope")),
     )
 
 
 class Product(Structure):
     _fields_ = (("A", View), ("B", View), ("result", c_void_p), ("transposed", c_int64))
+
+
+class Jobs(Structure):
+    _fields_ = (("jobs", c_void_p), ("entries", c_void_p), ("count", c_int64))
 
 
 def pointer(tensor: Tensor | None) -> int | None:

@@ -100,10 +100,17 @@ def _from_dense(matrix: Any, shape: tuple[int, int], dtype: torch.dtype) -> Spar
     counts, columns, values = [], [], []
     for first in range(0, shape[0], height):
         block = _as_float(matrix[first : first + height], dtype)
-        row, column = block.nonzero(as_tuple=True)
-        counts.append(torch.bincount(row, minlength=len(block)))
-        columns.append(column.int())
-        values.append(block[row, column])
+        flat = block.resolve_neg().flatten()
+        # NumPy finds them several times sooner.
+        plain = flat.is_cpu and type(flat) is Tensor
+        index = (
+            torch.from_numpy(np.flatnonzero(flat.numpy() != 0)) if plain else flat.nonzero()[:, 0]
+        )
+        edges = torch.arange(0, len(flat) + 1, shape[1], device=flat.device)
+        counts.append(torch.searchsorted(index, edges).diff())
+        every_column = torch.arange(shape[1], dtype=torch.int32, device=flat.device)
+        columns.append(every_column.repeat(len(block)).index_select(0, index))
+        values.append(flat.index_select(0, index))
     row_starts = torch.nn.functional.pad(torch.cat(counts).cumsum(0), (1, 0))
     return SparseRows(shape, row_starts, torch.cat(columns), torch.cat(values))
 

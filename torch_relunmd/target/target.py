@@ -95,6 +95,7 @@ class Target:
         With ``above_diagonal``, all that is not there is unknown too, at no cost.
         """
         other = copy.copy(self)
+        vars(other).pop("fullness", None)
         other.nonzeros, other.mask, other.scale = entries, mask, 1.0
         other.signed, other.above_diagonal = signed, above_diagonal
         other.shape = other.whole_shape = entries.shape
@@ -128,7 +129,7 @@ class Target:
         count = 0 if self.mask is None else len(self.mask.entries.values)
         return count if self.mask and self.mask.lists_known else math.prod(self.shape) - count
 
-    @property
+    @cached_property
     def fullness(self) -> float:
         """Below 1 if X is sparse, in proportion to the share of known entries that are not zero."""
         share = self.nnz / max(self.shards.total(self.known_entries), 1)

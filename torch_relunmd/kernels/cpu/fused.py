@@ -20,12 +20,13 @@ class FusedPass:
     def __init__(self, entries: Entries, library: native.Library) -> None:
         self._owner = entries  # of the memory that the struct points to
         nonzeros, mask, upper, ceiling = entries
+        self.shape = nonzeros.shape
         self._library, self._skipping = library, Skipping(entries, library)
         self._fixed_list: Shortlist | None = None
-        self._entries = native.Entries(_rows(nonzeros), upper=upper, ceiling=ceiling)
+        self.struct = native.Entries(_rows(nonzeros), upper=upper, ceiling=ceiling)
         if mask is not None:
-            self._entries.mask = _rows(mask.entries)
-            self._entries.lists_known = mask.lists_known
+            self.struct.mask = _rows(mask.entries)
+            self.struct.lists_known = mask.lists_known
 
     def __call__(
         self,
@@ -37,7 +38,7 @@ class FusedPass:
         leak: float = 1.0,
         pattern: bool = False,
     ) -> Residual:
-        (W, H, _), (m, n) = theta, self._owner.nonzeros.shape
+        (W, H, _), (m, n) = theta, self.shape
         operands = W, H, right, left
         check_operands(self._owner, *operands)
         E_right = W.new_empty(m, 0 if right is None else right.shape[1])
@@ -48,7 +49,7 @@ class FusedPass:
         return Residual(job.latent_loss, job.true_loss, job.total, E_right, left_E.T)
 
     def flat_gradient(self, theta: Factors, leak: float, out: Tensor) -> tuple[float, float]:
-        (W, H, offset), (m, n) = theta, self._owner.nonzeros.shape
+        (W, H, offset), (m, n) = theta, self.shape
         check_operands(self._owner, W, H, None, None)
         rank, first, rest = W.shape[1], out.data_ptr(), out.numel() - (m + n) * W.shape[1]
         if rest < 0 or out.dtype != W.dtype or not (out.is_cpu and out.is_contiguous()):
@@ -63,9 +64,9 @@ class FusedPass:
 
     def _run(self, job: native.Pass, theta: Factors) -> None:
         shortlist = self._fixed_list or self._skipping.shortlist(theta)
-        if shortlist is not None:
-            job.shortlist = ctypes.pointer(shortlist.struct())
-        self._library.call("nmd_residual_pass", theta.W.dtype, self._entries, job)
+        struct = None if shortlist is None else shortlist.struct()
+        job.shortlist = None if struct is None else ctypes.addressof(struct)
+        self._library.call("nmd_residual_pass", theta.W.dtype, self.struct, job)
 
     def around(self, theta: Factors) -> FusedPass | None:
         local = copy.copy(self)

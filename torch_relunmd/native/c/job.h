@@ -86,8 +86,9 @@ typedef struct {
     int64_t W_rows, H_columns, rank, has_offset;
     void *blocks, *for_W, *for_H, *row_sizes; /* the preconditioner; some are NULL */
     void *x, *gradient, *next_x;
+    void *before, *after; /* NULL, or the waiting y is yet to be made from these gradients and last_l2 */
     void (*add_up)(double *numbers, int64_t count); /* over all processes; NULL if there is one */
-    double for_offset, l2, least;
+    double for_offset, l2, last_l2, least;
     double size, offset, half_slope; /* results: this process's share */
 } Direction;
 
@@ -97,5 +98,12 @@ typedef struct {
     void *result; /* contiguous */
     int64_t transposed;
 } Product;
+
+/* Many small jobs of one kind. Each runs on a single thread, so its result is the same in any stack. */
+typedef struct {
+    void *jobs;                    /* an array of Pass, or of Direction */
+    const Entries *const *entries; /* one for each Pass; NULL for Directions */
+    int64_t count;
+} Jobs;
 
 #endif

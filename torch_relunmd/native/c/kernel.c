@@ -200,6 +200,26 @@ int nmd_residual_pass(const Machine *machine, const Entries *entries, Pass *pass
     return variants[machine->instructions][machine->is_double](machine, entries, pass);
 }
 
+typedef struct {
+    Machine one_thread;
+    const Jobs *all;
+    int failed;
+} Dealing;
+
+static void run_one(void *context, int64_t part) {
+    Dealing *dealing = context;
+    const Jobs *all = dealing->all;
+    if (all->entries ? nmd_residual_pass(&dealing->one_thread, all->entries[part], (Pass *)all->jobs + part)
+                     : nmd_direction(&dealing->one_thread, (Direction *)all->jobs + part))
+        __atomic_store_n(&dealing->failed, 1, __ATOMIC_RELAXED);
+}
+
+int nmd_each(const Machine *machine, const Jobs *all) {
+    Dealing dealing = {{NULL, 1, machine->instructions, machine->is_double}, all, 0};
+    run_parts(machine, run_one, &dealing, all->count);
+    return dealing.failed;
+}
+
 int nmd_screen(const Machine *machine, Screen *screen) {
     static const Signs variants[][2] = VARIANTS(signs);
 #ifdef __x86_64__

@@ -67,6 +67,12 @@ FUNCTION int NAME(direction)(const Machine *machine, Direction *job) {
     end = NAME(pair_up)(list, S, count, n, gradient);
     if (job->waiting) {
         REAL *y = Y + (job->seen - 1) % k * n;
+        if (job->before) {
+            const REAL *before = job->before, *after = job->after;
+            const void *terms[] = {after, before, S + (y - Y)};
+            failed |= NAME(combine)(machine, &(Vectors){terms, (double[]){1, -1, job->last_l2}, 3, factors, y});
+            if (job->has_offset) y[factors] = after[factors] - before[factors];
+        }
         if (job->refit) failed |= NAME(precondition)(machine, job, y, first);
         end = NAME(pair_up)(NAME(pair_up)(end, S, count, n, y), y, job->refit, n, first);
     }

@@ -39,7 +39,8 @@ static void run_parts(const Machine *machine, Task task, void *context, int64_t 
     } else {
         pthread_t helpers[MOST_PARTS];
         int started = 0;
-        while (started < parts - 1 && !pthread_create(&helpers[started], NULL, drain_thread, &queue))
+        while (started < parts - 1 && started < machine->threads - 1 && started < MOST_PARTS &&
+               !pthread_create(&helpers[started], NULL, drain_thread, &queue))
             started++;
         drain(&queue);
         while (started) pthread_join(helpers[--started], NULL);

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 from typing import Any
 
 from torch import Tensor
@@ -39,7 +40,8 @@ class CompiledCurvature(Curvature):
         self._scaling: list[Tensor] | None = None
         self._failures: list[BaseException] = []
         if space.shards.count > 1:
-            self._job.add_up = _adder(space, self._failures)
+            self._add_up = _adder(space, self._failures)
+            self._job.add_up = ctypes.cast(self._add_up, ctypes.c_void_p)
 
     def propose(self, here: Probe, l2: float, scaling: list[Tensor], refit: bool) -> Trial:
         memory, job, length = self.memory, self._job, self._space.length

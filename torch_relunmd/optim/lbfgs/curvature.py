@@ -12,7 +12,12 @@ from torch import Tensor
 from ...linalg import dot, dots, new_vector
 from .search_space import Probe, SearchSpace, Trial
 
-_FIRST_GAMMA = 0.5
+FIRST_GAMMA = 0.5
+
+
+def least_curvature(dtype: torch.dtype) -> float:
+    """A pair counts only if its s·y is above this, so that products of its inverse are finite."""
+    return float(torch.finfo(dtype).tiny ** 0.75)
 
 
 class CurvatureMemory(TypedDict):
@@ -38,7 +43,7 @@ class Curvature:
     def __init__(self, memory: CurvatureMemory, space: SearchSpace) -> None:
         self.memory, self._space, self.capacity = memory, space, len(memory["S"])
         self._steps, self._changes = memory["S"].unbind(), memory["Y"].unbind()
-        self._least = torch.finfo(memory["S"].dtype).tiny ** 0.75
+        self._least = least_curvature(memory["S"].dtype)
 
     @classmethod
     def empty(cls, x: Tensor, capacity: int, space: SearchSpace) -> Self:
@@ -47,7 +52,7 @@ class Curvature:
             "Y": new_vector(x, capacity * len(x), zeros=True).view(capacity, len(x)),
             "R_inverse": x.new_zeros(capacity, capacity),
             "diagonal": x.new_zeros(capacity),
-            "gamma": x.new_full((), _FIRST_GAMMA),
+            "gamma": x.new_full((), FIRST_GAMMA),
             "seen": 0,
             "waiting": False,
         }
@@ -87,7 +92,7 @@ class Curvature:
     def forget(self) -> None:
         memory = self.memory
         memory["R_inverse"].zero_()
-        memory["gamma"].fill_(_FIRST_GAMMA)
+        memory["gamma"].fill_(FIRST_GAMMA)
         memory["seen"], memory["waiting"] = 0, False
 
     def learn(self, here: Probe, there: Probe, l2: float) -> None:

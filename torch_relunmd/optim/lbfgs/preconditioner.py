@@ -15,7 +15,7 @@ _DAMPING = 1e-4
 _LEAST_TRACE = 0.5  # of the mean; it stands for the clipped entries that a step brings up
 
 
-def inverted(hessians: Tensor, l2: float) -> Tensor:
+def inverted(hessians: Tensor, l2: float | Tensor) -> Tensor:
     """(k, r, r): their damped inverses, with the l2 term. ``hessians`` are overwritten."""
     diagonals = hessians.diagonal(dim1=1, dim2=2)
     ridge = diagonals.mean(1, keepdim=True).mul_(_DAMPING).add_(l2)
@@ -55,10 +55,8 @@ def row_preconditioners(
     Row i's Hessian sums hⱼhⱼᵀ over the entries where E is not zero. The clipped ones get
     ``clipped_weight``, since a step may bring them up.
     """
-    rank = len(theta.H)
-    i, j, pair = _triangle(rank, theta.H.device)
-    H_pairs = _pairs(theta.H.T, i, j) if for_W else None
-    W_pairs = None if H_columns is None else _pairs(theta.W, i, j)
+    H_pairs = pair_products(theta.H.T) if for_W else None
+    W_pairs = None if H_columns is None else pair_products(theta.W)
     active = sweep(theta, right=H_pairs, left=None if W_pairs is None else W_pairs.T, pattern=True)
     sums = []
     if H_pairs is not None:
@@ -66,7 +64,18 @@ def row_preconditioners(
     if W_pairs is not None:
         every_row = shards.sum(W_pairs.sum(0))
         sums.append(active.left.T[H_columns].add_(every_row, alpha=clipped_weight))
-    return inverted(_columns(torch.cat(sums), pair).view(-1, rank, rank), l2)
+    return inverted(symmetric_matrices(torch.cat(sums), len(theta.H)), l2)
+
+
+def pair_products(rows: Tensor) -> Tensor:
+    """(k, r(r + 1)/2): the upper triangle of each row's product with itself."""
+    i, j, _ = _triangle(rows.shape[1], rows.device)
+    return _columns(rows, i).mul_(_columns(rows, j))
+
+
+def symmetric_matrices(triangles: Tensor, rank: int) -> Tensor:
+    """(k, r, r), from such upper triangles."""
+    return _columns(triangles, _triangle(rank, triangles.device)[2]).view(-1, rank, rank)
 
 
 @functools.lru_cache(maxsize=8)
@@ -76,10 +85,6 @@ def _triangle(rank: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
     pair = torch.empty(rank, rank, dtype=torch.long, device=device)
     pair[i, j] = pair[j, i] = torch.arange(len(i), device=device)
     return i, j, pair.flatten()
-
-
-def _pairs(rows: Tensor, i: Tensor, j: Tensor) -> Tensor:
-    return _columns(rows, i).mul_(_columns(rows, j))
 
 
 def _columns(matrix: Tensor, index: Tensor) -> Tensor:

@@ -5,9 +5,9 @@ which would make the problem stiff, and a share of the latent loss, the *leak*, 
 entries that are stuck below zero. Then it *polishes* on the true loss for as long as that pays.
 Each later cycle is longer and starts with more shrinkage, to leave the last one's local minimum.
 
-In a sparse matrix most of the error lies in stuck entries. Whether they are best pulled up or given
-up depends on the rank, so there the leak starts high, stays while the loss falls fast, and then
-steps down.
+Where the first steps leave much of X unexplained, most of the error lies in stuck entries. Whether
+they are best pulled up or given up depends on the rank, so the leak is then *paced*: it starts
+high, stays while the loss falls fast, and then steps down.
 """
 
 from __future__ import annotations
@@ -15,10 +15,13 @@ from __future__ import annotations
 import math
 from typing import NotRequired, TypedDict
 
+from ...target import Target
+
 _FIRST_LENGTH = 80
-_LEAK = 0.1
-# For a sparse matrix, the leak in each quarter of the annealing.
-_SPARSE_LEAKS = 0.4, 0.4, 0.13, 0.04
+STEADY_LEAK = 0.1
+_PACED_LEAKS = 0.4, 0.4, 0.13, 0.04  # in each quarter of the annealing
+# The least error that calls for those; and the least steps, since a high leak pays only late.
+_PACED_ERROR, _PACED_STEPS = 0.5, 200
 # The high leak lasts a quarter longer whenever the last quarter lowered the loss by this share.
 # In the first cycle it ends at once if even doubling the steps did not.
 _FAST = 0.08
@@ -51,16 +54,17 @@ class Schedule:
         self._memory = memory
 
     @staticmethod
-    def first_memory(cold: bool, paced: bool) -> ScheduleMemory:
+    def first_memory(cold: bool, error: float, budget: int | None) -> ScheduleMemory:
         """A start that is not ``cold`` is worth keeping, so its first cycle does not shrink it."""
         cycle = _new_cycle(_FIRST_SHRINKAGE if cold else 0.0)
+        paced = error > _PACED_ERROR and (budget is None or budget >= _PACED_STEPS)
         return {"steps": 0, "cycle": 0, "length": _FIRST_LENGTH, "paced": paced, **cycle}
 
     @property
     def leak(self) -> float:
         if not self._annealing:
             return 0.0
-        leaks = _SPARSE_LEAKS if self._is_paced else (_LEAK,)
+        leaks = _PACED_LEAKS if self._is_paced else (STEADY_LEAK,)
         return leaks[len(leaks) * self._memory["age"] // self._memory["length"]]
 
     @property
@@ -80,13 +84,15 @@ class Schedule:
         recovered = memory["length"] * (1.25 if memory["cycle"] or self._is_paced else 1)
         return self.cycle_is_over or memory["age"] >= recovered
 
-    def shrinkage(self, loss: float, size: float) -> float:
+    def shrinkage(self, best_loss: float, target: Target, size: float) -> float:
         """The weight of the l2 term, for factors of squared norm ``size``."""
         memory = self._memory
         # The largest size seen, or shrinking would raise the weight and collapse the factors.
         memory["size"] = max(memory["size"], size)
         if not (self._annealing and memory["size"]):
             return 0.0
+        # Where the factors explain little of X, a term the size of the loss would erase them.
+        loss = min(best_loss, max(0.0, target.scaled_norm**2 - best_loss))
         return float(
             memory["share"] * _FADE ** (memory["age"] / memory["length"]) * loss / memory["size"]
         )

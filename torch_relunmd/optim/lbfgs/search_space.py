@@ -73,6 +73,8 @@ class SearchSpace:
         self.H_columns = self._widths[self.shards.index] * self._free.H
         self.has_offset = free.offset and self.shards.index == 0
         self.length = (self.W_rows + self.H_columns) * self.rank + self.has_offset
+        whole_rows = target.whole_shape[0] * self._free.W + n * self._free.H
+        self.scaling_by_row_size = whole_rows * self.rank**2
         self._last: tuple[Tensor, Factors] | None = None
         self._use(sweep)
 
@@ -137,11 +139,6 @@ class SearchSpace:
         sides = (self._free.W, H.T[self._columns]), (self._free.H, W)
         grams = [gram(F) for free, F in sides if free]
         return list(inverted(self.shards.sum(torch.stack(grams)), l2).unbind()) if grams else []
-
-    @property
-    def scaling_by_row_size(self) -> int:
-        m, n = self._whole_shape
-        return (m * self._free.W + n * self._free.H) * self.rank**2
 
     def scaling_by_row(
         self, x: Tensor, l2: float, clipped_weight: float, fullness: float

@@ -12,26 +12,16 @@ from ...models import FactorModel, ReLUNMD, SignedNMD, SymmetricReLUNMD
 from ...target import Matrix, Target
 from ..base import Point, Solver
 from ..updates.algebra import balanced
+from . import rules
 from .compiled import curvature_for
 from .curvature import Curvature, CurvatureMemory
 from .rounds import FIRST_ROUND, Neighbourhood, longest_round, next_round
-from .schedule import Schedule, ScheduleMemory
+from .schedule import STEADY_LEAK, Schedule, ScheduleMemory
 from .search_space import Probe, SearchSpace
 from .warm_up import symmetric_warmed_up, warmed_up
 
-_RESCALE_EVERY = 4
-# Preconditioning by row halves the steps, but costs r times the factors in memory and traffic.
-_BY_ROW_AFTER, _BY_ROW_EVERY, _BY_ROW_ENTRIES = 16, 40, 1 << 22
-# The rows of a sparse matrix differ far more, and its passes are dear beside its factors. So
-# it is scaled by row at once, and anew the more often while the fit is young.
-_SPARSE_EVERY, _SPARSE_ENTRIES = 10, 1 << 25
-_PACED_STEPS = 200  # a shorter fit ends before a high leak has paid
+HISTORY_SIZE = 8
 _SAFELY_WITHIN = 0.95  # of the tolerance; a round sees a little less than the true error
-_SUFFICIENT_DECREASE = 1e-4
-_LINE_SEARCH_TRIALS = 10
-# Over the loss of Θ = 0: a true loss above the first makes a start cold, and a latent loss above
-# the second then makes it too large. The latent loss alone is high for many polished models.
-_COLD, _OVERSIZED = 0.9, 4.0
 
 
 class LBFGSMemory(TypedDict, total=False):
@@ -77,7 +67,7 @@ class ScaledLBFGS(Solver):
         *,
         mask: Matrix | None = None,
         l2: float = 0.0,
-        history_size: int = 8,
+        history_size: int = HISTORY_SIZE,
     ) -> None:
         super().__init__(model, X, mask=mask, l2=l2)
         self.add_options(history_size=checks.whole_number(history_size, "history_size", 1))
@@ -151,9 +141,7 @@ class ScaledLBFGS(Solver):
         if here.leak != schedule.leak:
             here = space.probe(here.x, schedule.leak)
 
-        # Where the factors explain little of X, a term the size of the loss would erase them.
-        explained = max(0.0, self.target.scaled_norm**2 - best.true_loss)
-        l2 = self.scaled_l2 + schedule.shrinkage(min(best.true_loss, explained), here.size)
+        l2 = self.scaled_l2 + schedule.shrinkage(best.true_loss, self.target, here.size)
         had_memory = curvature.pairs_seen > 0
         there = self._descend(space, curvature, here, l2)
         if there is None:
@@ -182,25 +170,23 @@ class ScaledLBFGS(Solver):
         return self.scaled_l2 * (probe.size + self.memory["frozen_size"])
 
     def _begin(self, space: SearchSpace, start: Point) -> None:
-        theta, excess = start.theta, start.latent_loss / self.target.scaled_norm**2
-        cold = start.true_loss / self.target.scaled_norm**2 > _COLD
-        if cold and excess > _OVERSIZED and self.free.W and self.free.H:
-            theta = theta.rescaled(excess**-0.5)._replace(offset=theta.offset)
+        cold = rules.is_cold(start, self.target)
+        shrinks = cold and self.free.W and self.free.H
+        theta = rules.cut_to_size(start, self.target) if shrinks else start.theta
         in_rounds = longest_round(self.target, self.model.rank) > 0
         # A start that is as sparse as X gains less from warming up than its searches would cost.
         if cold and not (in_rounds and self._around(theta)):
             theta = self._warmed_up(theta)
-        sparse = self.target.fullness < 1
-        has_time = in_rounds or self._budget is None or self._budget >= _PACED_STEPS
-        schedule = Schedule.first_memory(cold, paced=sparse and has_time)
         x = space.pack(theta)
         if in_rounds:
             self.memory["round"], space = FIRST_ROUND, self._near(space, x)
+        probe = space.probe(x, STEADY_LEAK)
+        error = self.target.relative_error(probe.true_loss)
         self.memory.update(
             {
-                "schedule": schedule,
-                "sparse": sparse,
-                "probe": list(space.probe(x, Schedule(schedule).leak)),
+                "schedule": Schedule.first_memory(cold, error, None if in_rounds else self._budget),
+                "sparse": self.target.fullness < 1,
+                "probe": list(probe),
                 "frozen_size": space.frozen_size(),
             }
         )
@@ -219,13 +205,12 @@ class ScaledLBFGS(Solver):
         there, (half_slope,) = space.test(curvature.propose(here, l2, scaling, refit), here.leak)
         slope, trials = 2 * half_slope, 1
         while slope < 0:
-            rise = there.objective(l2) - here.objective(l2)
-            if rise <= _SUFFICIENT_DECREASE * slope:
+            shorter = rules.shortening(there.objective(l2) - here.objective(l2), slope)
+            if shorter == 1:
                 curvature.learn(here, there, l2)
                 return there
-            if trials == _LINE_SEARCH_TRIALS:
+            if trials == rules.LINE_SEARCH_TRIALS:
                 break
-            shorter = min(0.5, max(0.1, -slope / (2 * (rise - slope))))  # the parabola's minimum
             slope, trials = slope * shorter, trials + 1
             del there  # before the pass, where memory peaks
             there = space.probe(here.x + curvature.step.mul_(shorter), here.leak)
@@ -235,28 +220,17 @@ class ScaledLBFGS(Solver):
         self, space: SearchSpace, curvature: Curvature, here: Probe, l2: float
     ) -> bool:
         """Renew the initial inverse Hessian when it is due, and say whether to refit its size."""
-        memory, pairs = self.memory, curvature.pairs_seen
-        due = pairs < 3 or pairs % _RESCALE_EVERY == 0
+        memory, target = self.memory, self.target
         steps, sparse = memory["schedule"]["steps"], memory.get("sparse", False)
-        age = steps if sparse else steps - _BY_ROW_AFTER
-        every = min(_SPARSE_EVERY * (1 + steps // 200), _BY_ROW_EVERY) if sparse else _BY_ROW_EVERY
-        most = _SPARSE_ENTRIES if sparse else _BY_ROW_ENTRIES
-        by_row = age >= 0 and 0 < space.scaling_by_row_size <= most
-        if not (by_row or sparse):
-            if due:
-                memory["scaling"] = space.shared_scaling(here.x, l2)
-        elif age % every == 0 or not pairs:
-            if not by_row:
-                memory["scaling"] = space.sized_scaling(here.x, l2)
-                return True
-            # The nearer the fit, the shorter the steps, and the fewer clipped entries come up.
-            error = self.target.relative_error(here.true_loss)
-            clipped_weight = min(max(0.2 * error**0.5, 1e-4), 0.1)
-            memory["scaling"] = space.scaling_by_row(
-                here.x, l2, clipped_weight, self.target.fullness
-            )
-            return True
-        return due
+        kind, refit = rules.renewal(steps, curvature.pairs_seen, sparse, space.scaling_by_row_size)
+        if kind == "shared":
+            memory["scaling"] = space.shared_scaling(here.x, l2)
+        elif kind == "sized":
+            memory["scaling"] = space.sized_scaling(here.x, l2)
+        elif kind == "by row":
+            weight = rules.clipped_weight(here.true_loss, target)
+            memory["scaling"] = space.scaling_by_row(here.x, l2, weight, target.fullness)
+        return refit
 
     @property
     def _has_two_free_factors(self) -> bool:

@@ -10,7 +10,7 @@ from ...target import Target
 from ..base import Free
 from ..updates.latent import Latent, alternate, symmetric_refit
 
-_STEPS, _SAMPLED_STEPS, _SUBSPACE_STEPS = 2, 3, 8
+WARM_UP_STEPS, _SAMPLED_STEPS, _SUBSPACE_STEPS = 2, 3, 8
 # H can be found roughly from a sample with this many rows for each of its own. That pays if it is
 # at most a quarter of the rows, and if a pass outweighs the taking of the sample.
 _ROWS_PER_RANK, _LEAST_STRIDE, _MOST_STRIDE, _LEAST_WORK = 6, 4, 16, 1e8
@@ -29,7 +29,7 @@ def warmed_up(
     # Where few entries are known or nonzero, a sample would miss whole columns.
     is_full = target.mask is None and target.fullness == 1
     if not (is_tall and is_full and free.W and free.H):
-        return _alternated(theta, pass_over(target), target, free, l2, _STEPS)
+        return _alternated(theta, pass_over(target), target, free, l2, WARM_UP_STEPS)
     rows, sample = target.every_nth_row(stride)
     start = theta._replace(W=theta.W[rows])
     H = _alternated(start, pass_over(sample), sample, free, l2, _SAMPLED_STEPS).H
