@@ -16,6 +16,9 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 _setup_privateuseone_for_python_backend()
 DEVICE = torch.device("privateuseone:0")
 _MISSING = re.compile(r"_?linalg_(?!vector_norm)|cholesky|special_erfcx")
+# Each operation that would make the host wait for a real device.
+WAITS = []
+_READING = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
 _MIXING = {"copy_", "_to_copy", "index", "index_put_", "_index_put_impl_"}
 
 
@@ -36,6 +39,7 @@ class OnDevice(torch.Tensor):
         return tensor
 
     def tolist(self):
+        WAITS.append("tolist")
         return self.held.tolist()
 
     @classmethod
@@ -56,6 +60,9 @@ def _run(function, args, kwargs):
     foreign = [own for own in tensors if not isinstance(own, OnDevice)]
     if given and name not in _MIXING and any(own.ndim for own in foreign):
         raise RuntimeError(f"{name} got tensors on two devices.")
+    crosses = name in ("copy_", "_to_copy") and (bool(foreign) or not stays)
+    if crosses or _READING & set(function.tags):
+        WAITS.append(name)
     if wanted is not None:
         kwargs = kwargs | {"device": torch.device("cpu")}
     args, kwargs = tree_map(lambda own: getattr(own, "held", own), (args, kwargs))

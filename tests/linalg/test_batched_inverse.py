@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from torch_relunmd.linalg import invert_each, multiply_each
+from torch_relunmd.linalg import invert_each
 
 
 @given(
@@ -12,9 +12,8 @@ from torch_relunmd.linalg import invert_each, multiply_each
     rank=st.integers(1, 40),
     dtype=st.sampled_from([torch.float32, torch.float64]),
 )
-def test_inverting_and_multiplying_solves_each_system(variant, count, rank, dtype):
+def test_an_inverse_solves_each_system(variant, count, rank, dtype):
     roots, rows = dense.gaussian(count, rank, rank), dense.gaussian(count, rank, seed=1)
     matrices = roots @ roots.mT / rank + torch.eye(rank)
-    found = torch.empty(count, rank, dtype=dtype)
-    multiply_each(invert_each(matrices.to(dtype, copy=True)), rows.to(dtype), found)
+    found = (rows.to(dtype)[:, None] @ invert_each(matrices.to(dtype, copy=True)))[:, 0]
     assert_close(found, torch.linalg.solve(matrices, rows[..., None])[..., 0].to(dtype))

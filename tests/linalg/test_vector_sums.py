@@ -3,49 +3,31 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from torch.testing import assert_close
 
-from torch_relunmd.linalg import added, combination, dots
-
-VECTORS = {
-    "length": st.sampled_from([0, 1, 15, 64, 67, 2047, 2049, 70_001]),
-    "count": st.integers(1, 9),
-    "dtype": st.sampled_from([torch.float32, torch.float64]),
-}
+from torch_relunmd.linalg import Reading, dot, dots, new_vector
 
 
-@given(**VECTORS)
-def test_dots_equal_the_gram_matrix(variant, length, count, dtype):
-    rows = dense.gaussian(count, length).mul(3).round().to(dtype)  # whole numbers add up exactly
-    assert dots([(a, b) for a in rows for b in rows]) == (rows @ rows.T).flatten().tolist()
+@given(length=st.sampled_from([0, 1, 67, 2**18, 2**18 + 1]), count=st.integers(1, 4))
+def test_dots_equal_the_product(length, count):
+    rows = dense.gaussian(count, length).round()  # whole numbers add up exactly
+    assert torch.equal(dots(rows.float(), rows[0].float()).double(), rows @ rows[0])
 
 
-@given(**VECTORS)
-def test_a_combination_equals_the_product(variant, length, count, dtype):
-    rows, weights = dense.gaussian(count, length), dense.gaussian(count, seed=1)
-    assert_close(combination(list(rows.to(dtype)), weights.tolist()), (weights @ rows).to(dtype))
-
-
-def test_strided_and_half_precision_vectors_are_right(variant):
-    ones = torch.ones(64, dtype=torch.bfloat16)
-    assert dots([(ones, ones)]) == [64]
-    even, odd = torch.arange(6.0).view(3, 2).T
-    assert dots([(even, odd)]) == [26]
-    assert combination([even, odd], [-1.0, 1.0]).tolist() == [1, 1, 1]
+def test_a_long_sum_stays_accurate():
+    vector = torch.full((2**25,), 0.7)
+    assert float(dot(vector, vector)) == pytest.approx(0.49 * 2**25, rel=1e-3)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_a_sum_of_long_vectors_is_right_and_aligned(dtype):
-    a = torch.arange(2**20 + 3, dtype=dtype)
-    difference = added(3 * a, a, -1)
-    assert_close(difference, 2 * a)
-    assert difference.data_ptr() % 64 == 0
+def test_a_long_vector_is_aligned_and_zero(dtype):
+    vector = new_vector(torch.ones(1, dtype=dtype), 2**20 + 3, zeros=True)
+    assert (vector.data_ptr() % 64, vector.dtype, len(vector)) == (0, dtype, 2**20 + 3)
+    assert not vector.any()
 
 
-def test_unequal_lengths_are_an_error(variant):
-    with pytest.raises(RuntimeError, match="size"):
-        dots([(torch.ones(100), torch.ones(3))])
-    with pytest.raises(RuntimeError, match="size"):
-        combination([torch.ones(100), torch.ones(3)], [1.0, 1.0])
-    with pytest.raises(ValueError, match="as many weights"):
-        combination([torch.ones(3)], [1.0, 1.0])
+def test_readings_that_travel_together_keep_their_own_numbers():
+    numbers = [torch.tensor([1.0, 2.0]), torch.tensor([0.1], dtype=torch.float64), torch.ones(3)]
+    first, second, third = map(Reading, numbers)
+    assert second.values() == [0.1]
+    numbers[0].zero_()  # it has been read already
+    assert (first.values(), third.values()) == ([1, 2], [1, 1, 1])

@@ -16,8 +16,9 @@ from ..decomposition import decompose
 from ..io import LabelledMatrix, load, load_labels, read_labelled, save
 from ..io.atomic import checked_destination, replacing
 from ..io.labels import label_metadata, write_factor
+from ..io.saving import Saved
 from ..io.writing import write_matrix
-from ..models import FactorModel, PackedMatrix, PackedStack
+from ..models import FactorModel, ModelStack, PackedMatrix, PackedStack
 from ..models.packed import state_bytes
 from ..target import Target, without_nan
 from ..tasks.comparison import compared, usual_rank
@@ -77,7 +78,7 @@ def info(options: Namespace) -> bool:
 def expand(options: Namespace) -> bool:
     _check_output(options.output, options.model)
     model = load(options.model)
-    if isinstance(model, PackedStack):
+    if isinstance(model, ModelStack | PackedStack):
         raise ValueError(
             f"{options.model} holds a stack; save one of its matrices, and expand that."
         )
@@ -92,6 +93,8 @@ def factors(options: Namespace) -> bool:
     if not paths or len(set(map(checked_destination, paths))) < len(paths):
         raise ValueError("name a file for --rows, another for --columns, or both.")
     model = load(options.model)
+    if isinstance(model, ModelStack):
+        raise ValueError(f"{options.model} holds a stack; save one of its models, and use that.")
     if not isinstance(model, FactorModel):
         raise ValueError(f"{options.model} holds a packed matrix, not just factors; use expand.")
     (W, H), (rows, columns) = model._factors(), load_labels(options.model)
@@ -138,12 +141,13 @@ def _check_output(output: Path, source: Path) -> None:
         raise ValueError(f"that would overwrite the input {source}; choose another name.")
 
 
-def _facts(model: FactorModel | PackedMatrix | PackedStack) -> dict[str, Any]:
+def _facts(model: Saved) -> dict[str, Any]:
     facts: dict[str, Any] = {"model": type(model).__name__, "shape": list(model.shape)}
     if isinstance(model, FactorModel):
         facts |= {"rank": model.rank, "offset": float(model.offset.detach())}
         facts |= {} if model.ceiling is None else {"ceiling": model.ceiling}
     elif isinstance(model, PackedMatrix):
         facts |= {"rank": model.rank, "form": model.form, "remainder": model.remainder}
-    dtype = model._factors()[0].dtype if isinstance(model, FactorModel) else model.dtype
+    first = model.matrices[0] if isinstance(model, ModelStack) else model
+    dtype = first._factors()[0].dtype if isinstance(first, FactorModel) else first.dtype
     return facts | {"dtype": str(dtype).removeprefix("torch."), "nbytes": state_bytes(model)}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -34,14 +34,14 @@ class Problem:
     """Everything about a fit except its rank, its start and when it ends."""
 
     target: Target
-    symmetric: bool
-    exact_diagonal: bool
-    offset: Offset
-    ceiling: float | None
-    solver: str | type[Solver]
-    solver_options: Mapping[str, Any]
-    l2: float
-    seed: int
+    symmetric: bool = False
+    exact_diagonal: bool = False
+    offset: Offset = 0.0
+    ceiling: float | None = None
+    solver: str | type[Solver] = "auto"
+    solver_options: Mapping[str, Any] = field(default_factory=dict)
+    l2: float = 0.0
+    seed: int = 0
 
     def given_factors(self, init: Init) -> Factors | None:
         """What ``init`` holds, in scaled units; None if it is the name of a start."""

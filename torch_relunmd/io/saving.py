@@ -5,18 +5,26 @@ from __future__ import annotations
 import json
 import math
 import os
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import torch
 from torch import Tensor, nn
 
-from ..models import FactorModel, PackedMatrix, PackedStack, ReLUNMD, SignedNMD, SymmetricReLUNMD
+from ..models import (
+    FactorModel,
+    ModelStack,
+    PackedMatrix,
+    PackedStack,
+    ReLUNMD,
+    SignedNMD,
+    SymmetricReLUNMD,
+)
 from ..models.packed import tensors_under
 from ..models.storage.state import format_of
 from .container import naming_damage, read_container, write_container
 from .labels import Labels, label_metadata
 
-Saved: TypeAlias = FactorModel | PackedMatrix | PackedStack
+Saved: TypeAlias = FactorModel | ModelStack | PackedMatrix | PackedStack
 
 _KINDS = ReLUNMD, SignedNMD, SymmetricReLUNMD, PackedMatrix, PackedStack
 _DTYPES = {str(d): d for d in (torch.float16, torch.bfloat16, torch.float32, torch.float64)}
@@ -35,7 +43,7 @@ def save(
     """Write ``model`` to ``path``. An existing file stays whole until the new one is complete.
 
     Args:
-        model: A model, or what ``pack`` returned.
+        model: A model, a stack of them, or what ``pack`` returned.
         half: Store the factors in float16, at any scale. ``load`` restores the model's dtype.
             A packed matrix is in float16 already.
         row_labels: A name for each row, kept as text; ``io.load_labels`` gives them back.
@@ -49,6 +57,8 @@ def save(
 
 def stored_form(model: Saved, half: bool) -> tuple[dict[str, Tensor], dict[str, str]]:
     """The tensors and the metadata of the file."""
+    if isinstance(model, ModelStack):
+        return _stored_stack(model, half)
     kind = next((kind for kind in _KINDS if isinstance(model, kind)), None)
     if kind is None:
         raise TypeError(
@@ -93,7 +103,24 @@ def load(path: str | os.PathLike[str], *, device: torch.device | str = "cpu") ->
 
 
 def from_stored_form(tensors: dict[str, Tensor], metadata: dict[str, str]) -> Saved:
+    if metadata["model"] == "ModelStack":
+        members = enumerate(json.loads(metadata["matrices"]))
+        models = [_build(own, tensors_under(f"matrices.{i}.", tensors)) for i, own in members]
+        return ModelStack(models, json.loads(metadata["batch_shape"]))
     return (_build_packed if metadata["model"].startswith("Packed") else _build)(metadata, tensors)
+
+
+def _stored_stack(stack: ModelStack, half: bool) -> tuple[dict[str, Tensor], dict[str, str]]:
+    forms = [stored_form(cast(FactorModel, model), half) for model in stack.matrices]
+    tensors = {
+        f"matrices.{i}.{name}": own[name] for i, (own, _) in enumerate(forms) for name in own
+    }
+    return tensors, {
+        "model": "ModelStack",
+        "format_version": "2",
+        "batch_shape": json.dumps(stack.shape[:-2]),
+        "matrices": json.dumps([metadata for _, metadata in forms]),
+    }
 
 
 def _halved(factor: Tensor, dimension: int) -> tuple[Tensor, Tensor]:
@@ -113,7 +140,7 @@ def _build_packed(metadata: dict[str, str], tensors: dict[str, Tensor]) -> Saved
     return PackedStack([PackedMatrix(state, dtype, False) for state in states], batch_shape)
 
 
-def _build(metadata: dict[str, str], tensors: dict[str, Tensor]) -> Saved:
+def _build(metadata: dict[str, str], tensors: dict[str, Tensor]) -> FactorModel:
     def factor(name: str) -> Tensor:
         stored = tensors.pop(name)
         scale = tensors.pop(f"{name}_scale", None)

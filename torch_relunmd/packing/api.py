@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import torch
@@ -11,11 +12,14 @@ from .. import checks
 from ..linalg import exact_arithmetic, keep_freed_memory
 from ..models import PackedMatrix, PackedStack
 from ..target import Matrix
+from ..target.stacks import batch_shape_of, in_matrix, matrices_of
 from .budget import shared_out, sizes_around
 from .candidates import Precision
 from .packer import Packer, least_bytes, packer_for
+from .together import finished
 
 _LEAST_SHARE = 0.05
+_ENTRIES_AT_ONCE = 1 << 22  # a matrix that is being packed holds several copies of itself
 _PRECISION = Precision(torch.float16)
 
 
@@ -38,7 +42,7 @@ def pack(X: Matrix, nbytes: int, *, effort: float = 1.0) -> PackedMatrix | Packe
     nbytes = checks.whole_number(nbytes, "nbytes", 1)
     effort = checks.real_number(effort, "effort", 0)
     dtype = X.dtype if isinstance(X, Tensor) and X.is_floating_point() else torch.float32
-    batch_shape = tuple(getattr(X, "shape", ()))[:-2]
+    batch_shape = batch_shape_of(X)
     keep_freed_memory()
     with exact_arithmetic(X.device if isinstance(X, Tensor) else torch.device("cpu")):
         packers = _packers(X) if batch_shape else [packer_for(X, _PRECISION)]
@@ -47,24 +51,20 @@ def pack(X: Matrix, nbytes: int, *, effort: float = 1.0) -> PackedMatrix | Packe
         if nbytes < least:
             raise ValueError(f"nbytes must be at least {least} to hold anything, but is {nbytes}.")
         sizes = _shares(packers, nbytes) if len(packers) > 1 else [nbytes]
-        matrices = []
-        for size in sizes:
-            parts = packers.pop(0).packed(size, effort)  # each holds copies of its matrix
-            matrices.append(PackedMatrix._from_parts(parts, dtype, device, trainable=False))
+        matrices: list[PackedMatrix] = []
+        count = max(1, _ENTRIES_AT_ONCE // math.prod(packers[0].source.shape))
+        while packers:
+            own = sizes[len(matrices) :][:count]
+            for parts in finished([packers.pop(0).packing(size, effort) for size in own]):
+                matrices.append(PackedMatrix._from_parts(parts, dtype, device, trainable=False))
     return PackedStack(matrices, batch_shape) if batch_shape else matrices[0]
 
 
 def _packers(stack: Any) -> list[Packer]:
-    if isinstance(stack, Tensor) and stack.layout != torch.strided:
-        raise TypeError("A stack must be dense; pack sparse matrices one at a time.")
-    if 0 in stack.shape:
-        raise ValueError(f"X is empty (shape {tuple(stack.shape)}).")
     packers = []
-    for number, matrix in enumerate(stack.reshape(-1, *stack.shape[-2:])):
-        try:
+    for number, matrix in enumerate(matrices_of(stack, "X")):
+        with in_matrix(number):
             packers.append(packer_for(matrix, _PRECISION))
-        except ValueError as cause:
-            raise ValueError(f"In matrix {number} of the stack: {cause}") from None
     return packers
 
 

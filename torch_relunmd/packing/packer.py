@@ -19,6 +19,7 @@ from .forms.calibrated import CalibratedMix, leading_directions, rounded_factors
 from .metric import Metric, Usage
 from .rounding.tables import TABLE_BYTES, Array
 from .source import Source
+from .together import Asking, finished
 from .top_k import largest, rising_squares
 from .units import in_own_units
 
@@ -68,7 +69,11 @@ class Packer:
 
     def packed(self, nbytes: int, effort: float) -> Parts:
         """The best form within ``nbytes``, in X's own units."""
-        best = self._best(nbytes, effort) if self.source.energy else None
+        return finished([self.packing(nbytes, effort)])[0]
+
+    def packing(self, nbytes: int, effort: float) -> Asking[Parts]:
+        """``packed``, as work that can share its fits with that of other matrices."""
+        best = (yield from self._best(nbytes, effort)) if self.source.energy else None
         parts = Parts(self.source.shape, "sparse") if best is None else best.parts
         return in_own_units(parts, self.source.target.scale, self._precision.dtype)
 
@@ -81,7 +86,7 @@ class Packer:
             math.nan if plain is None else self._error(plain.dense(X)),
         )
 
-    def _best(self, nbytes: int, effort: float) -> Candidate:
+    def _best(self, nbytes: int, effort: float) -> Asking[Candidate]:
         source, precision = self.source, self._precision
         entries = source.largest_entries(sparse.most_count(self._size, nbytes))
         best = self._plain_or(Candidate(Parts(source.shape, "sparse"), source.energy), nbytes)
@@ -101,7 +106,8 @@ class Packer:
         # A softmax has no zeros, and where X has few, it does what a ReLU would.
         has_zeros = source.target.nnz < self._size / (4 if source.causal else 2)
         if effort and (has_zeros or not is_softmax) and best.loss > _NEGLIGIBLE * source.energy:
-            best = lowest(best, *nmd.nmd(source, nbytes, precision, best.loss, effort))
+            found = yield from nmd.nmd(source, nbytes, precision, best.loss, effort)
+            best = lowest(best, *found)
         return best
 
     def _may_be_sparse(self, nbytes: int, to_beat: float) -> bool:
@@ -184,7 +190,7 @@ class CalibratedPacker(Packer):
         self._on_inputs = Metric(A, A.new_ones(len(A)), usage.normalised_gram(A))
         self._mix = CalibratedMix(self._metric, precision)
 
-    def _best(self, nbytes: int, effort: float) -> Candidate:
+    def _best(self, nbytes: int, effort: float) -> Asking[Candidate]:
         source, precision, mix = self.source, self._precision, self._mix
         empty = Parts(source.shape, "sparse")
         best = self._plain_or(Candidate(empty, float(self._metric.energies.sum())), nbytes)
@@ -202,7 +208,7 @@ class CalibratedPacker(Packer):
             best = lowest(best, *mix.mixes(nbytes))
         if effort and best.loss > _NEGLIGIBLE * source.energy:
             to_beat = float((self._matrix - best.parts.dense(self._matrix)).square().sum())
-            found = nmd.nmd(source, nbytes, precision, min(to_beat, best.loss), effort)
+            found = yield from nmd.nmd(source, nbytes, precision, min(to_beat, best.loss), effort)
             best = lowest(best, *(self._scored(own.parts) for own in found))
         return best
 

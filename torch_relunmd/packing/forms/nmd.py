@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ...decomposition import decompose
-from ...decomposition.result import uninterrupted
+from ...decomposition.problem import Problem
+from ...decomposition.stack import Job
 from ...kernels import Factors, ResidualPass, residual_pass
-from ...models import ReLUNMD, SignedNMD
 from ...models.storage.parts import Parts
 from ...models.storage.values import Numbers
 from ...optim.updates.algebra import balanced
@@ -19,6 +18,7 @@ from ..candidates import WORTH_FINISHING, Candidate, Precision
 from ..rounding import matrices
 from ..rounding.terms import hessians_from, term_pairs
 from ..source import Source
+from ..together import Asking, Request
 from .sparse import completed, most_count, usual_count
 
 # The factors' share of the bytes, and the bits of each of their numbers; None is as floats.
@@ -33,20 +33,22 @@ _MOST_HESSIAN_ENTRIES, _CLIPPED_WEIGHT = 1 << 23, 0.01
 
 def nmd(
     source: Source, nbytes: int, precision: Precision, to_beat: float, effort: float
-) -> list[Candidate]:
+) -> Asking[list[Candidate]]:
     """The best NMD with a remainder, if X has the many small entries that NMD needs."""
     fitter = _Fitter(source, nbytes, precision, to_beat, effort)
     if not fitter.has_many_zeros:
         return []
-    firsts = [fitter.first_round(*split) for split in _SPLITS if precision.rounds]
-    firsts += [fitter.first_round(*split) for split in _FLOAT_SPLITS if not precision.rounds]
-    if not (trials := [own for own in firsts if own is not None]):
+    trials = []
+    for split in _SPLITS if precision.rounds else _FLOAT_SPLITS:
+        if (first := (yield from fitter.first_round(*split))) is not None:
+            trials.append(first)
+    if not trials:
         return []
     best = latest = min(trials, key=lambda own: own.stored.loss)
     for number in range(_FINAL_ROUNDS):
         if number >= _TRIAL_ROUNDS and best.stored.loss > WORTH_FINISHING * to_beat:
             return [best.stored]
-        if (later := fitter.next_round(latest)) is None:
+        if (later := (yield from fitter.next_round(latest))) is None:
             break
         best, latest = min(best, later, key=lambda own: own.stored.loss), later
     return [best.stored, *fitter.other_sizes(best)]
@@ -80,19 +82,20 @@ class _Fitter:
         self._room -= precision.dtype.itemsize * (self._ceiling is not None)
         self.has_many_zeros = share < (0.5 if self._signed else 0.9)
 
-    def first_round(self, share: float, width: int | None) -> _Round | None:
+    def first_round(self, share: float, width: int | None) -> Asking[_Round | None]:
         shape, room = self._source.shape, int(share * self._room)
         term_bytes = sum(shape) * (self._precision.dtype.itemsize if width is None else width / 8)
         if (rank := min(int(room // term_bytes), *shape)) < 1:
             return None
         room = min(room, rank * sum(shape) * self._precision.dtype.itemsize)
         count = usual_count(self._size, self._room - room, self._precision)
-        return self._round(self._source.largest_entries(count).indices, rank, "random", room)
+        masked = self._source.largest_entries(count).indices
+        return (yield from self._round(masked, rank, "random", room))
 
-    def next_round(self, last: _Round) -> _Round | None:
-        parts, start = last.stored.parts, self._model(last.theta)
+    def next_round(self, last: _Round) -> Asking[_Round | None]:
+        parts, start = last.stored.parts, last.theta
         indices = parts.indices() if parts.entries else self._entries.columns[:0].long()
-        return self._round(indices, start.rank, start, last.factor_bytes)
+        return (yield from self._round(indices, len(start.H), start, last.factor_bytes))
 
     def other_sizes(self, last: _Round) -> list[Candidate]:
         """More or fewer bits for the same factors."""
@@ -101,8 +104,8 @@ class _Fitter:
         return [own for own in tried if own is not None] if self._precision.rounds else []
 
     def _round(
-        self, masked: Tensor, rank: int, start: str | ReLUNMD | SignedNMD, factor_bytes: int
-    ) -> _Round | None:
+        self, masked: Tensor, rank: int, start: str | Factors, factor_bytes: int
+    ) -> Asking[_Round | None]:
         source = self._source
         stored = source.as_rows(masked, self._entries.values.new_ones(len(masked)))
         entries = self._entries.select(~self._entries.shared_with(stored))
@@ -115,17 +118,9 @@ class _Fitter:
         )
         affordable = _WORK_IN_A_ROUND / (self._size * (rank + 8))
         steps = math.ceil(self._effort * max(_LEAST_STEPS, min(_STEPS_IN_A_ROUND, affordable)))
-        fit = decompose(
-            target,
-            rank,
-            signed=self._signed,
-            offset="learn",
-            ceiling=self._ceiling,
-            init=start,
-            max_iter=steps,
-            progress=False,
-        )
-        theta = balanced(uninterrupted(fit).model._scaled(target))
+        problem = Problem(target=target, offset="learn", ceiling=self._ceiling)
+        fit = yield Request(Job(problem, rank, start), steps)
+        theta = balanced(fit.model._scaled(target))
         found = self._stored(theta, target, factor_bytes)
         return None if found is None else _Round(theta, target, factor_bytes, found)
 
@@ -157,10 +152,6 @@ class _Fitter:
         misses = source.largest_misses(parts, most_count(self._size, self._nbytes - parts.nbytes))
         found_whole = completed(parts, misses, self._nbytes, self._precision)
         return found_whole if math.isfinite(found_whole.loss) else None
-
-    def _model(self, theta: Factors) -> ReLUNMD | SignedNMD:
-        kind = SignedNMD if self._signed else ReLUNMD
-        return kind.from_factors(theta.W, theta.H, offset=theta.offset)
 
 
 def _hessians(sweep: ResidualPass, theta: Factors, other: Tensor, is_right: bool) -> Tensor:
