@@ -15,6 +15,17 @@ class ShardedPass:
         self._own_rows, self._shards = own_rows, shards
 
     def __call__(self, theta: Factors, **wanted: Any) -> Residual:
-        own = self._own_rows(theta, **wanted)
-        left, (latent_loss, true_loss, total) = self._shards.sum_with(own.left.t(), own[:3])
+        return self._added_up(self._own_rows(theta, **wanted), self._shards.sum_with)
+
+    def own_columns(self, theta: Factors, **wanted: Any) -> Residual:
+        return self._added_up(self._own_rows(theta, **wanted), self._shards.own_sum_with)
+
+    @staticmethod
+    def _added_up(own: Residual, add_up: Any) -> Residual:
+        left, (latent_loss, true_loss, total) = add_up(own.left.t(), own[:3])
         return Residual(latent_loss, true_loss, total, own.right, left.t())
+
+
+def own_columns(sweep: ResidualPass) -> ResidualPass:
+    """The pass whose left @ E has only this process's share of the columns, at half the traffic."""
+    return sweep.own_columns if isinstance(sweep, ShardedPass) else sweep

@@ -1,7 +1,7 @@
 """General linear algebra, at the precision and in the memory that a fit needs."""
 
-from .batched_inverse import invert_each
-from .factors import entry_sum, inverse_gram, sharded_qr, squared_norm
+from .batched_inverse import invert_each, invert_triangles, outer_triangles, unit_triangle
+from .factors import entry_sum, inverse_gram, sharded_qr, squared_norm, whitening
 from .memory import check_dense_fits, keep_freed_memory, new_vector
 from .operators import SPARE_VECTORS, Operator, Sparse, subspace_iteration
 from .portable import as_float64, capable_device, eigh, on_capable_device, qr, svd
@@ -26,14 +26,18 @@ __all__ = [
     "gram",
     "inverse_gram",
     "invert_each",
+    "invert_triangles",
     "keep_freed_memory",
     "new_vector",
     "on_capable_device",
+    "outer_triangles",
     "qr",
     "sharded_qr",
     "squared_norm",
     "subspace_iteration",
     "svd",
     "thin_product",
+    "unit_triangle",
+    "whitening",
     "without_autocast",
 ]

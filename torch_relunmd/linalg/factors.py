@@ -11,19 +11,25 @@ from .portable import on_capable_device, qr
 
 def inverse_gram(gram: Tensor, ridge: float = 0.0) -> Tensor:
     """(gram + ridge·I)⁻¹, damped only as far as rounding and lost rank require."""
-    inverse: Tensor = on_capable_device(_damped_inverse, gram, ridge=ridge)
+    inverse: Tensor = on_capable_device(lambda own: torch.cholesky_inverse(_root(own, ridge)), gram)
     return inverse
 
 
-def _damped_inverse(gram: Tensor, ridge: float) -> Tensor:
+def whitening(gram: Tensor) -> Tensor:
+    """The R⁻¹ of a QR decomposition of any matrix with this ``gram``, damped in the same way."""
+    inverse: Tensor = on_capable_device(lambda own: torch.linalg.inv_ex(_root(own, 0).T)[0], gram)
+    return inverse
+
+
+def _root(gram: Tensor, ridge: float) -> Tensor:
     own = gram.diagonal() + ridge
     own = own.where(own > 0, 1.0)
     damping = 8 * torch.finfo(gram.dtype).eps
     while True:
-        damped = gram.diagonal_scatter(own * (1 + damping))
-        cholesky, failed = torch.linalg.cholesky_ex(damped)
+        cholesky: Tensor
+        cholesky, failed = torch.linalg.cholesky_ex(gram.diagonal_scatter(own * (1 + damping)))
         if not failed:
-            return torch.cholesky_inverse(cholesky)
+            return cholesky
         if damping > 1:  # not finite; the caller's check on the loss reports it
             return torch.full_like(gram, torch.nan)
         damping *= 32

@@ -74,6 +74,7 @@ class Batch(Structure):
     _fields_ = (
         *((name, c_void_p) for name in ("matrices", "rows", "result")),
         *((name, c_int64) for name in ("count", "rank")),
+        ("damping", c_double),
     )
 
 

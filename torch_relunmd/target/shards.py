@@ -3,38 +3,22 @@
 from __future__ import annotations
 
 import math
-import os
-import time
 import weakref
-from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .messages import exchange
+
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
 
-# Up to this many numbers, one round of messages beats the several of an all-reduce.
-_GATHERED = 1 << 18
-_POLLING_SECONDS = 0.02
-
-# If gloo's thread drops the last reference to an exchange while Python exits, the process aborts.
-# So the latest ones are held here, where they outlive the target that made them.
-_latest_work: deque[Any] = deque(maxlen=2)
-
-
-def _finish(work: Any, like: Tensor) -> None:
-    # Where all cores are busy, a process that sleeps here often loses a whole time slice.
-    if like.is_cpu and hasattr(os, "sched_yield"):
-        patience = time.perf_counter() + _POLLING_SECONDS
-        while not work.is_completed() and time.perf_counter() < patience:
-            os.sched_yield()
-    work.wait()
-    _latest_work.append(work)
+# Up to this many numbers, sending all to everyone beats sharing out the sum and gathering it.
+_GATHERED = 1 << 16
 
 
 class Shards:
@@ -59,39 +43,44 @@ class Shards:
         self._device = "cpu" if "cpu" in self._served else self._served[0]
 
     def sum(self, tensor: Tensor) -> Tensor:
-        """The sum of every process's ``tensor``, which may be overwritten."""
+        """The sum of every process's ``tensor``."""
         if self.count == 1:
             return tensor
         if tensor.ndim == 2 and not tensor.is_contiguous():
             return self.sum(tensor.T.contiguous()).T
-        if tensor.numel() * self.count <= _GATHERED:
-            return self.gather(tensor[None], [1] * self.count).sum(0)
-        sent = self._sendable(tensor.contiguous())
-        _finish(dist.all_reduce(sent, group=self._group, async_op=True), sent)
-        return sent.to(tensor.device)
+        return self.sum_with(tensor, ())[0]
 
-    def sum_with(self, matrix: Tensor, numbers: Sequence[float]) -> tuple[Tensor, list[float]]:
-        """``sum`` and ``totals`` in one exchange."""
-        # Each number goes in a slot of its own, so that adding in float32 loses nothing.
-        slots = [0.0] * (2 * len(numbers) * self.count)
-        slots[2 * len(numbers) * self.index : 2 * len(numbers) * (self.index + 1)] = _halves(
-            numbers
-        )
-        summed = self.sum(torch.cat([matrix.flatten(), matrix.new_tensor(slots)]))
-        size = matrix.numel()
-        return summed[:size].view(matrix.shape), _added(summed[size:].tolist(), len(numbers))
+    def sum_with(self, tensor: Tensor, numbers: Sequence[float]) -> tuple[Tensor, list[float]]:
+        """``sum`` and ``totals`` together."""
+        if self.count == 1:
+            return tensor, list(numbers)
+        if tensor.numel() * self.count <= _GATHERED:
+            every, totals = self.gather_with(tensor[None], [1] * self.count, numbers)
+            return every.sum(0), totals
+        own, totals = self.own_sum_with(tensor.flatten(), numbers)
+        return self.gather(own, self.split(tensor.numel())).view(tensor.shape), totals
+
+    def own_sum_with(
+        self, rows: Tensor, numbers: Sequence[float] = ()
+    ) -> tuple[Tensor, list[float]]:
+        """This process's share, by ``split``, of the sum of all ``rows``; and the ``totals``."""
+        if self.count == 1:
+            return rows, list(numbers)
+        shares = rows.split(self.split(len(rows)))
+        found, totals = self._exchange(shares, [len(shares[self.index])] * self.count, numbers)
+        total = found[0] + found[1]
+        for other in found[2:]:
+            total += other
+        return total, totals
 
     def gather_with(
         self, rows: Tensor, heights: Sequence[int], numbers: Sequence[float]
-    ) -> tuple[Tensor, Sequence[float]]:
-        """``gather`` and ``totals`` in one exchange."""
+    ) -> tuple[Tensor, list[float]]:
+        """``gather`` and ``totals`` together."""
         if self.count == 1:
-            return rows, numbers
-        extra, sizes = rows.new_tensor(_halves(numbers)), [h * rows.shape[1] for h in heights]
-        flat = self._exchange([rows.flatten(), extra], [size + len(extra) for size in sizes])
-        pieces = flat.split([part for size in sizes for part in (size, len(extra))])
-        whole = torch.cat(pieces[::2]).view(-1, rows.shape[1])
-        return whole, _added(torch.cat(pieces[1::2]).tolist(), len(numbers))
+            return rows, list(numbers)
+        found, totals = self._exchange([rows] * self.count, heights, numbers)
+        return torch.cat(found), totals
 
     def total(self, number: float) -> float:
         return number if self.count == 1 else sum(self.each(number))
@@ -99,8 +88,8 @@ class Shards:
     def totals(self, *numbers: float) -> Sequence[float]:
         if self.count == 1:
             return numbers
-        own = torch.tensor(numbers, dtype=torch.float64, device=self._device)
-        return _added(self._exchange([own], [len(numbers)] * self.count).tolist(), len(numbers))
+        nothing = torch.empty(0, dtype=torch.float32, device=self._device)
+        return self._exchange([nothing] * self.count, [0] * self.count, numbers)[1]
 
     def each(self, number: float) -> list[float]:
         """Every process's ``number``, in their order."""
@@ -111,7 +100,7 @@ class Shards:
         return [int(own) for own in self.each(count)]
 
     def first(self, tensor: Tensor) -> Tensor:
-        """The first process's ``tensor``, which may be overwritten."""
+        """The first process's ``tensor``."""
         return self.sum(torch.zeros_like(tensor) if self.index else tensor)
 
     def any(self, truth: bool) -> bool:
@@ -119,10 +108,7 @@ class Shards:
 
     def gather(self, rows: Tensor, heights: Sequence[int]) -> Tensor:
         """Every process's ``rows``, of those ``heights``, one above the other."""
-        if self.count == 1:
-            return rows
-        sizes = [height * math.prod(rows.shape[1:]) for height in heights]
-        return self._exchange([rows.flatten()], sizes).view(sum(heights), *rows.shape[1:])
+        return self.gather_with(rows, heights, ())[0]
 
     def split(self, length: int) -> list[int]:
         """The sizes of nearly equal shares of ``length``."""
@@ -152,27 +138,28 @@ class Shards:
             raise RuntimeError("The target's process group was destroyed; make a new Target.")
         return group
 
-    def _exchange(self, parts: list[Tensor], sizes: Sequence[int]) -> Tensor:
-        """Every process's flat ``parts``, of those ``sizes`` together, one after the other."""
-        copies = self._sendable(torch.cat(parts * self.count))
-        whole = copies.new_empty(sum(sizes))
-        splits = list(sizes), [sizes[self.index]] * self.count
-        _finish(dist.all_to_all_single(whole, copies, *splits, self._group, async_op=True), whole)
-        return whole.to(parts[0].device)
+    def _exchange(
+        self, blocks: Sequence[Tensor], heights: Sequence[int], numbers: Sequence[float]
+    ) -> tuple[list[Tensor], list[float]]:
+        """Send each process its block of rows, and all of them the ``numbers``.
 
-    def _sendable(self, tensor: Tensor) -> Tensor:
-        return tensor if tensor.device.type in self._served else tensor.to(self._device)
-
-
-def _halves(numbers: Sequence[float]) -> list[float]:
-    """Two parts for each number, which together keep 48 bits of it in float32."""
-    highs = [(wide := own * (2**29 + 1)) - (wide - own) for own in numbers]  # Veltkamp's split
-    return highs + [own - high for own, high in zip(numbers, highs, strict=True)]
-
-
-def _added(parts: list[float], count: int) -> list[float]:
-    """The sum of each of ``count`` numbers, whose parts follow in rounds."""
-    return [sum(parts[k::count]) for k in range(count)]
+        Gives the blocks of those ``heights`` that each has sent, and the totals.
+        """
+        own, processes = blocks[self.index], range(self.count)
+        via = own.device if own.device.type in self._served else self._device
+        # The bits of the numbers travel ahead of the rows, as if they were of the same dtype.
+        head = torch.tensor(numbers, dtype=torch.float64, device="cpu").view(own.dtype).to(via)
+        messages = [
+            [] if k == self.index else [head, blocks[k].to(via).flatten()] for k in processes
+        ]
+        width = math.prod(own.shape[1:])
+        sizes = [0 if k == self.index else len(head) + heights[k] * width for k in processes]
+        found, every = [own] * self.count, [numbers] * self.count
+        for k, message in enumerate(exchange(self._group, messages, sizes)):
+            if k != self.index:
+                every[k] = message[: len(head)].to("cpu", copy=True).view(torch.float64).tolist()
+                found[k] = message[len(head) :].view(heights[k], *own.shape[1:]).to(own.device)
+        return found, [float(sum(column)) for column in zip(*every, strict=True)]
 
 
 ONE_PROCESS = Shards()

@@ -73,9 +73,12 @@ typedef struct {
 
 /* A batch of small matrices. All three arrays are contiguous. */
 typedef struct {
-    void *matrices;      /* count × rank × rank */
-    void *rows, *result; /* count × rank; unused when inverting */
+    void *matrices; /* count × rank × rank */
+    /* Each a row of `rank` values for each matrix, or an upper triangle. Inverting reads triangles
+     * from `rows`, unless that is NULL; outer_triangles writes them to `result`. */
+    void *rows, *result;
     int64_t count, rank;
+    double damping; /* when inverting */
 } Batch;
 
 /* One step of L-BFGS; optim/lbfgs/curvature.py has the same in plain torch, and says what is what.

@@ -191,6 +191,7 @@ int nmd_byte_depth(void) {
     }
 
 EXPORT(invert_batch, Batch)
+EXPORT(outer_triangles, Batch)
 EXPORT(direction, Direction)
 EXPORT(thin_product, Product)
 

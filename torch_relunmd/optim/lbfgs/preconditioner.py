@@ -1,32 +1,31 @@
-"""Block-diagonal preconditioners: an (r, r) inverse Hessian for a row of W or a column of H."""
+"""Block-diagonal preconditioners: an (r, r) inverse Hessian for a row of W or a column of H.
+
+Their ``sweep`` gives a process only its own share of the columns.
+"""
 
 from __future__ import annotations
-
-import functools
 
 import torch
 from torch import Tensor
 
 from ...kernels import Factors, ResidualPass
-from ...linalg import invert_each, thin_product
+from ...linalg import invert_each, invert_triangles, outer_triangles, thin_product, unit_triangle
 from ...target import Shards
 
-_DAMPING = 1e-4
+DAMPING = 1e-4  # of the mean diagonal entry
 _LEAST_TRACE = 0.5  # of the mean; it stands for the clipped entries that a step brings up
 
 
 def inverted(hessians: Tensor, l2: float | Tensor) -> Tensor:
     """(k, r, r): their damped inverses, with the l2 term. ``hessians`` are overwritten."""
-    diagonals = hessians.diagonal(dim1=1, dim2=2)
-    ridge = diagonals.mean(1, keepdim=True).mul_(_DAMPING).add_(l2)
-    diagonals += ridge.where(ridge > 0, 1.0)
-    return invert_each(hessians)
+    hessians.diagonal(dim1=1, dim2=2).add_(l2)
+    return invert_each(hessians, DAMPING)
 
 
 def row_sizes(
-    sweep: ResidualPass, shards: Shards, theta: Factors, inverses: list[Tensor], H_columns: slice
+    sweep: ResidualPass, shards: Shards, theta: Factors, inverses: list[Tensor], for_H: bool
 ) -> Tensor:
-    """(k, 1): a multiple of the shared preconditioner for each row of W, then of ``H_columns``.
+    """(k, 1): a multiple of the shared preconditioner for each row of W, then each column of H.
 
     It is one over the trace of the row's own Hessian, measured by the shared ``inverses``. So a
     row with many active entries takes shorter steps, at no cost in memory.
@@ -36,7 +35,7 @@ def row_sizes(
         for rows, inverse in zip((theta.H.T, theta.W), inverses, strict=True)
     )
     active = sweep(theta, right=H_leverage[:, None], left=W_leverage[None], pattern=True)
-    traces = torch.cat([active.right[:, 0], active.left[0, H_columns]])
+    traces = torch.cat([active.right[:, 0], active.left[0]][: 1 + for_H])
     total, count = shards.totals(float(traces.sum()), len(traces))
     return traces.div_(total / count or 1.0).add_(_LEAST_TRACE).reciprocal_()[:, None]
 
@@ -46,46 +45,23 @@ def row_preconditioners(
     shards: Shards,
     theta: Factors,
     for_W: bool,
-    H_columns: slice | None,
+    for_H: bool,
     l2: float,
     clipped_weight: float,
 ) -> Tensor:
-    """(k, r, r): an inverse Hessian for each row of W if asked, then for each of ``H_columns``.
+    """(k, r, r): an inverse Hessian for each row of W, then each column of H, as asked.
 
     Row i's Hessian sums hⱼhⱼᵀ over the entries where E is not zero. The clipped ones get
     ``clipped_weight``, since a step may bring them up.
     """
-    H_pairs = pair_products(theta.H.T) if for_W else None
-    W_pairs = None if H_columns is None else pair_products(theta.W)
-    active = sweep(theta, right=H_pairs, left=None if W_pairs is None else W_pairs.T, pattern=True)
-    sums = []
-    if H_pairs is not None:
-        sums.append(active.right.add_(H_pairs.sum(0), alpha=clipped_weight))
-    if W_pairs is not None:
-        every_row = shards.sum(W_pairs.sum(0))
-        sums.append(active.left.T[H_columns].add_(every_row, alpha=clipped_weight))
-    return inverted(symmetric_matrices(torch.cat(sums), len(theta.H)), l2)
-
-
-def pair_products(rows: Tensor) -> Tensor:
-    """(k, r(r + 1)/2): the upper triangle of each row's product with itself."""
-    i, j, _ = _triangle(rows.shape[1], rows.device)
-    return _columns(rows, i).mul_(_columns(rows, j))
-
-
-def symmetric_matrices(triangles: Tensor, rank: int) -> Tensor:
-    """(k, r, r), from such upper triangles."""
-    return _columns(triangles, _triangle(rank, triangles.device)[2]).view(-1, rank, rank)
-
-
-@functools.lru_cache(maxsize=8)
-def _triangle(rank: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
-    """The upper triangle's rows and columns; and for each entry, its twin in that triangle."""
-    i, j = torch.triu_indices(rank, rank, device=device)
-    pair = torch.empty(rank, rank, dtype=torch.long, device=device)
-    pair[i, j] = pair[j, i] = torch.arange(len(i), device=device)
-    return i, j, pair.flatten()
-
-
-def _columns(matrix: Tensor, index: Tensor) -> Tensor:
-    return matrix.gather(1, index.expand(len(matrix), -1))
+    W, Ht, rank = theta.W, theta.H.T, len(theta.H)
+    right, left = outer_triangles(Ht) if for_W else None, outer_triangles(W) if for_H else None
+    active = sweep(theta, right=right, left=None if left is None else left.T, pattern=True)
+    sides = [] if right is None else [(active.right, right.sum(0))]
+    sides += [] if left is None else [(active.left.T, shards.sum(left.sum(0)))]
+    del right, left
+    heights, ridge = [len(own) for own, _ in sides], l2 * unit_triangle(W)
+    blocks = W.new_empty(sum(heights), rank, rank)
+    for (own, every), out in zip(sides, blocks.split(heights), strict=True):
+        invert_triangles(own.add_(ridge.add(every, alpha=clipped_weight)), DAMPING, out)
+    return blocks

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...kernels import Factors, ResidualPass, flat_gradient
+from ...kernels import Factors, ResidualPass, flat_gradient, own_columns
 from ...linalg import Reading, dot, gram, new_vector, squared_norm
 from ...target import Target
 from ..base import Free
@@ -85,7 +85,7 @@ class SearchSpace:
         return other
 
     def pack(self, theta: Factors) -> Tensor:
-        return self._joined(theta.W, theta.H.T, theta.offset)
+        return self._joined(theta.W, theta.H.T[self._columns], theta.offset)
 
     def unpack(self, x: Tensor) -> Factors:
         if self._last is not None and self._last[0] is x:
@@ -144,7 +144,7 @@ class SearchSpace:
         self, x: Tensor, l2: float, clipped_weight: float, fullness: float
     ) -> list[Tensor]:
         """A block for each row; then the ``fullness``, in which all curvatures shrink alike."""
-        sides = self._free.W, self._columns if self._free.H else None
+        sides = self._free.W, self._free.H
         theta = self.unpack(x)
         blocks = row_preconditioners(
             self._sweep, self.shards, theta, *sides, l2, clipped_weight * fullness
@@ -157,8 +157,10 @@ class SearchSpace:
         if not self._free.W or not (self._free.H or self._symmetric):
             return shared
         inverses = [shared[0], shared[-1]]
-        columns = self._columns if self._free.H else slice(0)
-        return [*inverses, row_sizes(self._sweep, self.shards, self.unpack(x), inverses, columns)]
+        return [
+            *inverses,
+            row_sizes(self._sweep, self.shards, self.unpack(x), inverses, self._free.H),
+        ]
 
     def parts_of(self, scaling: list[Tensor]) -> Scaling:
         """Solvers' states hold any of those scalings as a plain list."""
@@ -186,13 +188,13 @@ class SearchSpace:
         return result
 
     def _use(self, sweep: ResidualPass) -> None:
-        self._sweep = sweep
+        self._sweep = own_columns(sweep)
         self._flat_gradient = flat_gradient(sweep) if self._free.W and self._free.H else None
 
     def _joined(self, W: Tensor, Ht: Tensor, offset: float) -> Tensor:
         x = new_vector(self._fixed.W, self.length)
         if self._free.H:
-            torch.cat([W, Ht[self._columns]][not self._free.W :], out=self._rows(x))
+            torch.cat([W, Ht][not self._free.W :], out=self._rows(x))
         elif self._free.W:
             self._rows(x).copy_(W)
         if self.has_offset:
@@ -209,7 +211,7 @@ class SearchSpace:
         if self.shards.count > 1:
             widths = self._widths if free.H else [0] * self.shards.count
             Ht, found = self.shards.gather_with(own_H.T, widths, totals())
-            own_H, totals = Ht.T, list(found).copy
+            own_H, totals = Ht.T, found.copy
         H = W.T if self._symmetric else own_H if free.H else H
         self._last = x, Factors(W, H, totals()[1] if free.offset else offset)
         return self._last[1], totals

@@ -13,9 +13,9 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from ...kernels import Factors
-from ...linalg import sharded_qr
+from ...linalg import gram, thin_product, whitening
 from ...models.base import gaussian
-from ...target import ONE_PROCESS, Shards, SparseRows, Target
+from ...target import Shards, SparseRows, Target
 from ..lbfgs.rounds import LARGE
 
 # Smoothing untangles a graph, but too much of it leaves near points no room to differ. So it ends
@@ -25,7 +25,7 @@ _SMOOTHING_STEPS, _NEAR_ENOUGH = 32, 0.6
 # Distant points then stay far below zero whatever the fit does, so it seldom has to look at them.
 # The weight is of the coarse distance between neighbours, against the fine one.
 _COARSE_DIMENSIONS, _COARSER, _COARSE_WEIGHT = 6, 4, 2
-_SAMPLED_ENTRIES = 1 << 22
+_MOST_SAMPLED, _SAMPLED_HITS = 1 << 22, 4000  # entries; and those of them above the threshold
 
 
 def sphere_start(
@@ -62,11 +62,10 @@ class _Graph:
 
     def smoothed(self, b: Tensor) -> tuple[Tensor, float]:
         """Each point moved towards its neighbours, and the squared sine of their mean angle."""
-        target = self.target
-        a = _spread(target.nonzeros.times(b), target.shards, target.whole_shape[0])
-        pull = target.shards.sum(self._transposed.times(a))
-        cosine = float(pull.norm(dim=1).sum()) / (self.mass or 1.0)
-        return _spread(pull, ONE_PROCESS, len(b)), 1 - cosine**2
+        shards, (m, n) = self.target.shards, self.target.whole_shape
+        a, _ = _spread(self.target.nonzeros.times(b), shards, m)
+        own, pull = _spread(shards.own_sum_with(self._transposed.times(a))[0], shards, n)
+        return shards.gather(own, shards.split(n)), 1 - (pull / (self.mass or 1.0)) ** 2
 
 
 def _laid_out(graph: _Graph, b: Tensor) -> Tensor:
@@ -90,11 +89,17 @@ def _laid_out(graph: _Graph, b: Tensor) -> Tensor:
     return normalize(torch.cat([coarse, normalize(b[:, _COARSE_DIMENSIONS:])], dim=1))
 
 
-def _spread(points: Tensor, shards: Shards, count: int) -> Tensor:
-    """Centre, whiten and normalise, so that smoothing does not gather the points in one spot."""
-    points = normalize(points)  # or the heavy rows would decide
-    centred = points - shards.sum(points.sum(0)) / count
-    return normalize(sharded_qr(centred, shards)[0]).contiguous()
+def _spread(points: Tensor, shards: Shards, count: int) -> tuple[Tensor, float]:
+    """Centre, whiten and normalise, so that smoothing does not gather the points in one spot.
+
+    ``points`` are overwritten. Also gives the sum of their lengths.
+    """
+    lengths = points.norm(dim=1, keepdim=True)
+    points /= lengths.clamp(min=1e-12)  # or the heavy rows would decide
+    total, (length,) = shards.sum_with(points.sum(0), [float(lengths.sum())])
+    points -= total / count
+    white = thin_product(points, whitening(shards.sum(gram(points))))
+    return normalize(white, out=white), length
 
 
 def _threshold(
@@ -102,7 +107,8 @@ def _threshold(
 ) -> tuple[float, float]:
     """The τ that makes Θ as sparse as X, and the mean of cos - τ above it, from sampled rows."""
     shards, m = target.shards, target.whole_shape[0]
-    sample = torch.randperm(m, generator=generator, device="cpu")[: 1 + _SAMPLED_ENTRIES // len(b)]
+    entries = min(_MOST_SAMPLED, _SAMPLED_HITS * m * len(b) // max(target.nnz, 1))
+    sample = torch.randperm(m, generator=generator, device="cpu")[: 1 + entries // len(b)]
     own = shards.own(target.heights)
     rows = (sample[(own.start <= sample) & (sample < own.stop)] - own.start).to(a.device)
     sampled = shards.gather(a[rows], shards.counts(len(rows)))

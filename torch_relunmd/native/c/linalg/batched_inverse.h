@@ -26,7 +26,19 @@ FUNCTION void NAME(invert_part)(void *context, int64_t part) {
     REAL *A = (REAL *)split->scratch + part * (rank + 2) * padded;
     for (int64_t b = count * part / split->parts; b < count * (part + 1) / split->parts; b++) {
         REAL *matrix = (REAL *)batch->matrices + b * rank * rank;
-        NAME(pack)(A, padded, matrix, rank, rank, rank, 1);
+        if (batch->rows) {
+            const REAL *triangle = (const REAL *)batch->rows + b * (rank * (rank + 1) / 2);
+            for (int64_t i = 0; i < rank; i++)
+                for (int64_t j = i; j < rank; j++) A[i * padded + j] = A[j * padded + i] = *triangle++;
+        } else {
+            NAME(pack)(A, padded, matrix, rank, rank, rank, 1);
+        }
+        if (batch->damping) {
+            REAL ridge = 0;
+            for (int64_t i = 0; i < rank; i++) ridge += A[i * padded + i];
+            ridge *= (REAL)batch->damping / rank;
+            for (int64_t i = 0; i < rank; i++) A[i * padded + i] += ridge > 0 ? ridge : 1;
+        }
         NAME(invert)(A, rank, padded, A + rank * padded);
         for (int64_t i = 0; i < rank; i++) NAME(unpad)(matrix + i * rank, A + i * padded, rank, 0);
     }
@@ -36,11 +48,36 @@ FUNCTION int NAME(invert_batch)(const Machine *machine, Batch *batch) {
     const int64_t rank = batch->rank, padded = round_up(rank, LANES);
     const double work = 8.0 * batch->count * rank * rank * padded;
     Split split = {batch, parts_for(machine, work, batch->count), NULL};
-    char *memory = malloc(64 + split.parts * (rank + 2) * padded * sizeof(REAL));
+    char *memory = calloc(64 + split.parts * (rank + 2) * padded * sizeof(REAL), 1);
     if (!memory) return 1;
     split.scratch = aligned(memory);
+    prefer_huge_pages(batch->matrices, batch->count * rank * rank * sizeof(REAL));
     run_parts(machine, NAME(invert_part), &split, split.parts);
     free(memory);
+    return 0;
+}
+
+FUNCTION void NAME(outer_triangles_part)(void *context, int64_t part) {
+    const Split *split = context;
+    const Batch *batch = split->job;
+    const int64_t rank = batch->rank, size = rank * (rank + 1) / 2;
+    const Range own = share_of(batch->count, part, split->parts, 1);
+    for (int64_t b = own.first; b < own.end; b++) {
+        const REAL *row = (const REAL *)batch->rows + b * rank;
+        REAL *to = (REAL *)batch->result + b * size;
+        for (int64_t i = 0; i < rank; to += rank - i, i++)
+            if (b + LANES < own.end) /* what spills over is overwritten next, and that is faster */
+                for (int64_t j = i; j < rank; j += LANES) AT(to + j - i) = row[i] * AT(row + j);
+            else
+                for (int64_t j = i; j < rank; j++) to[j - i] = row[i] * row[j];
+    }
+}
+
+FUNCTION int NAME(outer_triangles)(const Machine *machine, Batch *batch) {
+    const int64_t entries = batch->count * (batch->rank * (batch->rank + 1) / 2);
+    Split split = {batch, parts_for(machine, 8.0 * entries, batch->count), NULL};
+    prefer_huge_pages(batch->result, entries * sizeof(REAL));
+    run_parts(machine, NAME(outer_triangles_part), &split, split.parts);
     return 0;
 }
 

@@ -11,8 +11,9 @@ from torch import Tensor
 from ....kernels import Factors
 from ....kernels.cpu.fused import FusedPass
 from ....kernels.cpu.stack import stack_pass
+from ....linalg import invert_triangles, outer_triangles, unit_triangle
 from ....native.jobs import Array
-from ..preconditioner import inverted, pair_products, symmetric_matrices
+from ..preconditioner import DAMPING, inverted
 from ..warm_up import WARM_UP_STEPS
 
 Sweeps = Sequence[FusedPass]
@@ -80,17 +81,19 @@ class StackSpace:
     ) -> Tensor:
         """(k, m + n, r, r), as ``row_preconditioners`` makes them."""
         rows, sides = self.m + self.n, (self.m, self.n)
-        pairs = pair_products(x[:, : self.factor_length].reshape(-1, self.rank))
+        pairs = outer_triangles(x[:, : self.factor_length].reshape(-1, self.rank))
         sums = torch.empty_like(pairs)
         (W_pairs, H_pairs), (for_W, for_H) = (
             own.view(len(x), rows, -1).split(sides, 1) for own in (pairs, sums)
         )
         theta = *self._split(x), offsets
         stack_pass(sweeps, theta, right=(H_pairs, for_W), left=(W_pairs, for_H), pattern=True)
+        ridges = l2[:, None] * unit_triangle(theta[0])
         for active, every in (for_W, H_pairs), (for_H, W_pairs):
-            active += every.sum(1, keepdim=True) * clipped_weights[:, None, None]
-        blocks = inverted(symmetric_matrices(sums, self.rank), l2.repeat_interleave(rows)[:, None])
-        return blocks.view(len(x), rows, self.rank, self.rank)
+            active += ridges.addcmul(every.sum(1), clipped_weights[:, None])[:, None]
+        blocks = x.new_empty(len(x), rows, self.rank, self.rank)
+        invert_triangles(sums, DAMPING, blocks.flatten(0, 1))
+        return blocks
 
     def _split(self, x: Tensor) -> tuple[Tensor, Tensor]:
         rows = x[:, : self.factor_length].unflatten(1, (-1, self.rank))
