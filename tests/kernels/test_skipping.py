@@ -12,7 +12,7 @@ from torch.testing import assert_close
 import torch_relunmd as nmd
 from torch_relunmd import native
 from torch_relunmd.kernels import Factors, residual_pass
-from torch_relunmd.kernels.cpu import skipping
+from torch_relunmd.kernels.cpu import clusters, skipping
 from torch_relunmd.kernels.cpu.shortlist import BYTE_LEVELS, Shortlist
 
 pytestmark = pytest.mark.skipif(not native.library(), reason="needs the compiled kernel")
@@ -159,3 +159,68 @@ def test_a_pass_around_a_point_is_exact_there(in_bytes, seed, rank, spread):
     full = W @ Ht.T + offset
     assert found.true_loss == pytest.approx(dense.true_loss(full, X).item(), rel=1e-12)
     torch.testing.assert_close(found.right, (full - dense.project(full, X)) @ Ht)
+
+
+def on_a_circle(count, rank, seed, sign):
+    """Points near a circle, in no order, with a constant that leaves only near ones positive."""
+    turn = 100 * dense.gaussian(count, 1, seed=seed)
+    noise = 0.01 * dense.gaussian(count, rank, seed=seed + 1)
+    return torch.cat([turn.cos(), turn.sin(), noise, torch.full_like(turn, sign)], dim=1)
+
+
+@given(
+    sizes=st.tuples(st.integers(1, 700), st.integers(1, 900), st.integers(0, 30)),
+    seed=st.integers(0, 1000),
+    geometric=st.booleans(),
+    upper=st.booleans(),
+    dtype=st.sampled_from([torch.float32, torch.float64]),
+)
+def test_clusters_hide_no_positive_entry(monkeypatch, sizes, seed, geometric, upper, dtype):
+    monkeypatch.setattr(clusters, "_MOST_LEFT", 2)
+    m, n, rank = sizes
+    W, Ht = on_a_circle(m, rank, seed, 0.99), on_a_circle(n, rank, seed + 2, -0.99)
+    if not geometric:
+        W, Ht = (dense.gaussian(*own.shape, seed=seed + len(own)) for own in (W, Ht))
+    W, Ht, offset = normalize(W).to(dtype), normalize(Ht).to(dtype), 0.01 if geometric else -0.8
+    found = clusters.clustered(Factors(W, Ht.T, offset), upper)
+    ordered = Factors(W[found.row_order], Ht[found.column_order].T, offset)
+    listed = Shortlist.of_positive(ordered, m * n, upper, native.library(), None, found)
+    full = W.double() @ Ht.double().T + offset
+    for row in (~listed.whole_rows).nonzero()[:, 0]:
+        own = listed.columns[listed.starts[row] : listed.stops[row]].tolist()
+        sure, possible = (
+            {j for j in (full[row] > level).nonzero()[:, 0].tolist() if j > row or not upper}
+            for level in (1e-5, -1e-5)
+        )
+        assert own == sorted(set(own))
+        assert sure <= set(own) <= possible
+    assert ((full[listed.whole_rows] > -1e-5).sum(1) > n // 4).all()
+
+
+@pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_pass_in_the_clusters_order_is_exact(in_bytes, masked, count, threads, screenings):
+    threads(count)
+    W, Ht = on_a_circle(1501, 9, 0, 0.9999), on_a_circle(2003, 9, 2, -0.9999)
+    X, theta = dense.random_mask(1501, 2003, 0.02).double(), Factors(W, Ht.T)
+    known = dense.random_mask(1501, 2003, 0.9, seed=5) if masked else torch.ones_like(X).bool()
+    found = residual_pass(nmd.Target(X, mask=known)).around(theta)(theta, right=Ht, left=W.T)
+    assert screenings.call_args.args[-1].share < 0.4
+    full = W @ Ht.T
+    E = (full - dense.project(full, X)) * known
+    assert found.true_loss == pytest.approx(dense.true_loss(full, X, known).item(), rel=1e-12)
+    assert_close((found.right, found.left), (E @ Ht, W.T @ E))
+
+
+def test_clusters_are_not_used_where_they_would_rule_out_little():
+    W, Ht = (normalize(dense.gaussian(2000, 30, seed=seed)) for seed in (0, 1))
+    assert clusters.clustered(Factors(W, Ht.T, -0.6), False) is None
+
+
+def test_clusters_keep_a_column_of_nan(monkeypatch):
+    monkeypatch.setattr(clusters, "_MOST_LEFT", 2)
+    W, Ht = on_a_circle(300, 2, 0, 0.9999), on_a_circle(900, 2, 2, -0.9999)
+    Ht[77] = torch.nan
+    theta = Factors(W, Ht.T)
+    sweep = residual_pass(nmd.Target(dense.random_mask(300, 900, 0.05).double())).around(theta)
+    assert sweep is None or sweep(theta, right=torch.ones_like(Ht)).right.isnan().all()

@@ -14,7 +14,7 @@ import torch
 
 from .structs import Machine
 
-_INTERFACE = 5
+_INTERFACE = 6
 
 
 class Library:

@@ -43,7 +43,7 @@ class Entries(Structure):
 class Shortlist(Structure):
     _fields_ = (
         *((name, c_void_p) for name in ("starts", "stops", "columns")),
-        *((name, c_void_p) for name in ("whole_rows", "whole_columns")),
+        *((name, c_void_p) for name in ("whole_rows", "whole_columns", "row_order")),
         ("whole_column_count", c_int64),
     )
 
@@ -57,6 +57,7 @@ class Screen(Structure):
         *((name, c_void_p) for name in ("fine_W", "fine_Ht")),
         ("fine_rank", c_int64),
         ("fine_offset", c_double),
+        *((name, c_void_p) for name in ("bounds", "column_order")),
     )
 
 

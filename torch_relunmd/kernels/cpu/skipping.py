@@ -18,6 +18,7 @@ from torch import Tensor
 from ... import native
 from ..interface import Entries, Factors
 from .angles import Sample, directions, margin
+from .clusters import clustered
 from .shortlist import BYTE_LEVELS, Shortlist
 
 # Costs are in whole sweeps. A list with a share s of the entries costs s·_price(theta) in each
@@ -106,6 +107,9 @@ class Skipping:
             return None
         sides, eps = directions(theta, sample.balance), torch.finfo(torch.float32).eps
         offset = margin(reach) + _ROUNDINGS * sample.dimension * eps
+        clusters = clustered(Factors(sides[0], sides[1].T, offset), self._entries.upper)
+        if clusters is not None:
+            sides[0], sides[1] = sides[0][clusters.row_order], sides[1][clusters.column_order]
         fine = Factors(sides[0], sides[1].T, offset)
         options = self._capacity(theta), self._entries.upper, self._library
         if self._library.byte_depth:
@@ -119,10 +123,11 @@ class Skipping:
                 )
                 / 2
             )
-            if _BYTE_SCREENING + _price(theta) * sample.share_within(reach + move) < 1:
+            saved = (1 - _BYTE_SCREENING) * (1 if clusters is None else clusters.share)
+            if _price(theta) * sample.share_within(reach + move) < saved:
                 coarse = Factors(rows, columns.T, (offset + margin(move)) * self._levels**2)
-                return Shortlist.of_positive(coarse, *options, fine)
-        return Shortlist.of_positive(fine, *options)
+                return Shortlist.of_positive(coarse, *options, fine, clusters)
+        return Shortlist.of_positive(fine, *options, None, clusters)
 
     def _in_bytes(self, side: Tensor) -> Tensor:
         return side.nan_to_num().mul_(self._levels).round_().to(torch.int8)

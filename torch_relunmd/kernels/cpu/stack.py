@@ -48,7 +48,8 @@ def stack_pass(
         if pair is not None:
             V, out = pair
             assert (V.shape[:2], out.shape) == ((count, sides[0]), (count, sides[1], V.shape[2]))
-            assert out[0].is_contiguous() and V.dtype == out.dtype == W.dtype
+            assert out[0].is_contiguous()
+            assert V.dtype == out.dtype == W.dtype
             set_views(jobs[name], V if name == "right" else V.mT)
             jobs[result] = addresses(out)
     run_each(library, W.dtype, jobs, np.array([ctypes.addressof(own.struct) for own in sweeps]))

@@ -5,7 +5,7 @@
 #include <stdint.h>
 
 /* Raise this, here and in native/loader.py, whenever a struct or an exported function changes. */
-#define NMD_INTERFACE 5
+#define NMD_INTERFACE 6
 
 /* A strided matrix; data is NULL where the caller has none. Strides count elements. */
 typedef struct {
@@ -40,12 +40,13 @@ typedef struct {
     int32_t *columns;
     uint8_t *whole_rows;          /* a flag for each row, or NULL */
     const int32_t *whole_columns; /* rising */
+    const int64_t *row_order;     /* NULL, or the order in which to visit the rows */
     int64_t whole_column_count;
 } Shortlist;
 
 /* Fill a shortlist. A row is flagged as whole if much of it is positive, or room runs out.
  * d is nmd_byte_depth(); where that is 2, W holds each pair of bytes twice. */
-typedef struct {
+typedef struct Screen {
     const void *W;              /* contiguous, its rows padded to a multiple of six */
     const void *H;              /* 64 columns at a time: rank × 64, or for bytes rank/d × 64 × d */
     const int32_t *row_offsets; /* NULL, unless the factors are bytes: then in place of `offset` */
@@ -59,6 +60,10 @@ typedef struct {
     const float *fine_W, *fine_Ht;
     int64_t fine_rank;
     double fine_offset;
+    /* NULL, or float factors with a column for each 64 of ours: where it is not positive, they are
+     * not either. All factors are then in the list's row_order and in this column_order. */
+    const struct Screen *bounds;
+    const int64_t *column_order;
 } Screen;
 
 typedef struct {

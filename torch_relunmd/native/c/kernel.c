@@ -88,6 +88,11 @@ static inline int64_t count_below(const int32_t *columns, int64_t count, int64_t
     return below;
 }
 
+/* The row that a search or a pass visits at this turn. */
+static inline int64_t row_at(const Shortlist *list, int64_t turn) {
+    return list && list->row_order ? list->row_order[turn] : turn;
+}
+
 static inline int is_transpose(const View *a, const View *b) {
     return a->data == b->data && a->rows == b->columns && a->columns == b->rows &&
            a->row_stride == b->column_stride && a->column_stride == b->row_stride;
@@ -223,9 +228,10 @@ int nmd_each(const Machine *machine, const Jobs *all) {
 
 int nmd_screen(const Machine *machine, Screen *screen) {
     static const Signs variants[][2] = VARIANTS(signs);
+    const Signs *own = variants[machine->instructions];
+    Signs signs = own[machine->is_double];
 #ifdef __x86_64__
-    if (screen->row_offsets)
-        return screen_with(nmd_byte_depth() == 4 ? byte_signs : byte_pair_signs, machine, screen);
+    if (screen->row_offsets) signs = nmd_byte_depth() == 4 ? byte_signs : byte_pair_signs;
 #endif
-    return screen_with(variants[machine->instructions][machine->is_double], machine, screen);
+    return screen_with(signs, own[0], machine, screen);
 }

@@ -52,16 +52,20 @@ FUNCTION void NAME(sweep_tile_row)(const Sweep *sweep, NAME(Scratch) own, int64_
     const View *W = &pass->W, *left = &pass->left;
     const int64_t height = least(sweep->tile_height, W->rows - top);
     const int64_t right_width = sweep->right_width, left_width = sweep->left_width;
-    NAME(pack_rows)(own.W, sweep->rank_width, W, top, height);
-    if (left->data)
-        NAME(pack)(own.left, left_width, (REAL *)left->data + top * left->column_stride, height,
-                   left->rows, left->column_stride, left->row_stride);
+    const int64_t run = pass->shortlist && pass->shortlist->row_order ? 1 : height; /* adjacent rows */
+    for (int64_t i = 0; i < height; i += run) {
+        const int64_t row = row_at(pass->shortlist, top + i);
+        NAME(pack_rows)(own.W + i * sweep->rank_width, sweep->rank_width, W, row, run);
+        if (left->data)
+            NAME(pack)(own.left + i * left_width, left_width, (REAL *)left->data + row * left->column_stride,
+                       run, left->rows, left->column_stride, left->row_stride);
+    }
     memset(own.E_right, 0, round_up(height, BAND) * right_width * sizeof(REAL));
     (pass->shortlist ? NAME(sweep_shortlist) : NAME(sweep_tiles))(sweep, own, top, height);
     const int64_t columns = pass->right.columns;
     for (int64_t i = 0; i < height && columns; i++)
-        NAME(unpad)((REAL *)pass->E_right + (top + i) * columns, own.E_right + i * right_width,
-                    columns, sweep->first > 0);
+        NAME(unpad)((REAL *)pass->E_right + row_at(pass->shortlist, top + i) * columns,
+                    own.E_right + i * right_width, columns, sweep->first > 0);
 }
 
 FUNCTION void NAME(sweep_strip)(void *context, int64_t part) {

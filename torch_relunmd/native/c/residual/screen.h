@@ -7,10 +7,10 @@ typedef void (*Signs)(const Screen *screen, int64_t top, int64_t height, int64_t
 
 typedef struct {
     const Screen *screen;
-    Signs signs;
+    Signs signs, bound_signs;
     int64_t parts, row_room;
     int64_t used;   /* of the list's capacity */
-    int32_t *found; /* for each part, SCREEN_ROWS rows of row_room */
+    int32_t *found; /* for each part, SCREEN_ROWS rows of row_room, and one to sort in */
 } Screening;
 
 /* Append first + the index of each set bit. Returns the new count; `room` once it is too full. */
@@ -46,6 +46,23 @@ static int64_t sift_row(const Screen *screen, int64_t row, int32_t *found, int64
     return kept;
 }
 
+/* Give a row's columns their own indices, and sort them a byte at a time. Returns their count. */
+static int64_t restore_order(const Screen *screen, int64_t row, int32_t *found, int64_t count,
+                             int32_t *spare) {
+    int64_t kept = 0;
+    for (int64_t k = 0; k < count; k++) {
+        found[kept] = (int32_t)screen->column_order[found[k]];
+        kept += !screen->upper || found[kept] > row;
+    }
+    for (int shift = 0; (screen->columns - 1) >> shift; shift += 8) {
+        int32_t starts[257] = {0};
+        for (int64_t k = 0; k < kept; k++) starts[((spare[k] = found[k]) >> shift & 255) + 1]++;
+        for (int digit = 0; digit < 256; digit++) starts[digit + 1] += starts[digit];
+        for (int64_t k = 0; k < kept; k++) found[starts[spare[k] >> shift & 255]++] = spare[k];
+    }
+    return kept;
+}
+
 /* Move one row's columns into the shortlist. */
 static void keep_row(Screening *job, int64_t row, const int32_t *found, int64_t count) {
     const Shortlist *list = &job->screen->list;
@@ -60,35 +77,66 @@ static void keep_row(Screening *job, int64_t row, const int32_t *found, int64_t 
     list->starts[row] = start, list->stops[row] = start + count, list->whole_rows[row] = whole;
 }
 
-static void screen_part(void *context, int64_t part) {
-    Screening *job = context;
-    const Screen *screen = job->screen;
-    const int64_t m = screen->rows, n = screen->columns, room = job->row_room;
-    int32_t *found = job->found + part * SCREEN_ROWS * room;
-    for (int64_t top = part * SCREEN_ROWS; top < m; top += job->parts * SCREEN_ROWS) {
-        const int64_t height = least(SCREEN_ROWS, m - top);
-        int64_t counts[SCREEN_ROWS] = {0};
-        uint64_t bits[SCREEN_ROWS];
-        for (int64_t j = screen->upper ? top / 64 * 64 : 0; j < n; j += 64) {
-            const uint64_t inside = bits_below(n - j);
-            job->signs(screen, top, height, j, bits);
-            for (int64_t i = 0; i < height; i++)
-                if (bits[i] & inside)
-                    counts[i] = note_columns(found + i * room, counts[i], room, bits[i] & inside, j);
-        }
-        for (int64_t i = 0; i < height; i++) {
-            if (screen->fine_W && counts[i] < room)
-                counts[i] = sift_row(screen, top + i, found + i * room, counts[i]);
-            keep_row(job, top + i, found + i * room, counts[i]);
+/* Note the positive entries of some rows, among the 64 columns from `first` on. */
+static inline void search_block(const Screening *job, int64_t top, int64_t height, int64_t first,
+                                int32_t *found, int64_t *counts) {
+    const int64_t room = job->row_room;
+    const uint64_t inside = bits_below(job->screen->columns - first);
+    uint64_t bits[SCREEN_ROWS];
+    job->signs(job->screen, top, height, first, bits);
+    for (int64_t i = 0; i < height; i++)
+        if (bits[i] & inside)
+            counts[i] = note_columns(found + i * room, counts[i], room, bits[i] & inside, first);
+}
+
+/* Search only those clusters of 64 columns that the bounds leave open, for each band of rows. */
+static void search_clusters(const Screening *job, int64_t top, int64_t height, int32_t *found,
+                            int64_t *counts) {
+    const Screen *bounds = job->screen->bounds;
+    for (int64_t first = 0; first < bounds->columns; first += 64) {
+        uint64_t bits[SCREEN_ROWS], open[SCREEN_ROWS / BAND] = {0}, any = 0;
+        job->bound_signs(bounds, top, height, first, bits);
+        for (int64_t i = 0; i < height; i++) open[i / BAND] |= bits[i], any |= bits[i];
+        for (any &= bits_below(bounds->columns - first); any; any &= any - 1) {
+            const int cluster = __builtin_ctzll(any);
+            for (int64_t i = 0; i < height; i += BAND)
+                if (open[i / BAND] >> cluster & 1)
+                    search_block(job, top + i, least(BAND, height - i), 64 * (first + cluster),
+                                 found + i * job->row_room, counts + i);
         }
     }
 }
 
-static int screen_with(Signs signs, const Machine *machine, const Screen *screen) {
+static void screen_part(void *context, int64_t part) {
+    Screening *job = context;
+    const Screen *screen = job->screen;
+    const int64_t m = screen->rows, n = screen->columns, room = job->row_room;
+    int32_t *found = job->found + part * (SCREEN_ROWS + 1) * room;
+    for (int64_t top = part * SCREEN_ROWS; top < m; top += job->parts * SCREEN_ROWS) {
+        const int64_t height = least(SCREEN_ROWS, m - top);
+        int64_t counts[SCREEN_ROWS] = {0};
+        if (screen->bounds)
+            search_clusters(job, top, height, found, counts);
+        else
+            for (int64_t j = screen->upper ? top / 64 * 64 : 0; j < n; j += 64)
+                search_block(job, top, height, j, found, counts);
+        for (int64_t i = 0; i < height; i++) {
+            const int64_t row = row_at(&screen->list, top + i);
+            int32_t *own = found + i * room;
+            if (screen->fine_W && counts[i] < room) counts[i] = sift_row(screen, top + i, own, counts[i]);
+            if (screen->bounds && counts[i] < room)
+                counts[i] = restore_order(screen, row, own, counts[i], found + SCREEN_ROWS * room);
+            keep_row(job, row, own, counts[i]);
+        }
+    }
+}
+
+static int screen_with(Signs signs, Signs bound_signs, const Machine *machine, const Screen *screen) {
     const double work = (double)screen->rows * screen->columns * (screen->rank + 8);
-    Screening job = {screen, signs, parts_for(machine, work, divide_up(screen->rows, SCREEN_ROWS))};
+    Screening job = {screen, signs, bound_signs};
+    job.parts = parts_for(machine, work, divide_up(screen->rows, SCREEN_ROWS));
     job.row_room = screen->columns / WHOLE_ROW_SHARE + 65;
-    job.found = malloc(job.parts * SCREEN_ROWS * job.row_room * sizeof(int32_t));
+    job.found = malloc(job.parts * (SCREEN_ROWS + 1) * job.row_room * sizeof(int32_t));
     if (!job.found) return 1;
     run_parts(machine, screen_part, &job, job.parts);
     free(job.found);

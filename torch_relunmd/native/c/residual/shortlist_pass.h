@@ -140,14 +140,15 @@ INLINE void NAME(fetch_row)(const Sweep *sweep, int64_t row) {
 FUNCTION void NAME(sweep_shortlist)(const Sweep *sweep, NAME(Scratch) own, int64_t top,
                                     int64_t height) {
     const int64_t right_width = sweep->right_width, left_width = sweep->left_width;
+    const Shortlist *list = sweep->pass->shortlist;
     const int64_t last = (ROW_LISTS - 1) * sweep->row_room;
     NAME(RowEntries) entries = {own.columns, own.values, 0};
     const NAME(RowEntries) spare = {own.columns + last, own.values + last, 0};
     NAME(Operands) operands = {sweep->right, own.left, own.E_right, own.left_E};
     for (int64_t i = 0; i < height; i++) {
-        if (i + 1 < height) NAME(fetch_row)(sweep, top + i + 1);
+        if (i + 1 < height) NAME(fetch_row)(sweep, row_at(list, top + i + 1));
         entries.count = NAME(shortlist_residual)(own.tile, entries, spare, own.marks, sweep,
-                                                 own.W + i * sweep->rank_width, top + i);
+                                                 own.W + i * sweep->rank_width, row_at(list, top + i));
         NAME(row_products)(entries, operands, right_width, left_width);
         operands.E_right += right_width, operands.left += left_width;
     }
