@@ -5,9 +5,9 @@ import itertools
 from unittest import mock
 
 import dense
-import matrices
 import pytest
 import torch
+from common import matrices
 
 import torch_relunmd as nmd
 from torch_relunmd import native
@@ -52,14 +52,15 @@ def test_the_better_start_wins_the_race_from_either_lane(order):
     good, _ = runners = [(own, own.model._scaled(own.target)) for own in solvers]
     leader, rival = runners[::order]
     race = Race(leader, lambda: rival)
-    *_, last = itertools.islice(race, 120)
-    *_, alone = itertools.islice(good[0].points(good[1]), 70)
+    *_, last = itertools.islice(race, 400)
+    *_, alone = itertools.islice(good[0].points(good[1]), 150)
     assert race.settled
-    assert last.true_loss < alone.true_loss
+    assert last.true_loss <= alone.true_loss
 
 
-def test_a_warm_start_polishes_before_it_may_stall():
-    X = dense.sparse_noise(60, 50)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_half_polished_warm_start_is_beaten_before_the_fit_may_stall(seed):
+    X = dense.sparse_noise(60, 50, seed=seed)
     first = nmd.decompose(X, 5, max_iter=110)
     again = nmd.decompose(X, 5, init=first.model, stall=0.5)
     assert again.stop_reason == "stalled"

@@ -45,6 +45,7 @@ class ScheduleMemory(_Cycle):
     cycle: int
     length: int  # of this cycle's annealing
     paced: NotRequired[bool]  # whether the leak follows the fit; older states lack it
+    start: NotRequired[float]  # the loss of a warm start, during the first cycle
 
 
 class Schedule:
@@ -54,11 +55,13 @@ class Schedule:
         self._memory = memory
 
     @staticmethod
-    def first_memory(cold: bool, error: float, budget: int | None) -> ScheduleMemory:
+    def first_memory(cold: bool, loss: float, error: float, budget: int | None) -> ScheduleMemory:
         """A start that is not ``cold`` is worth keeping, so its first cycle does not shrink it."""
-        cycle = _new_cycle(_FIRST_SHRINKAGE if cold else 0.0)
+        cycle, start = _new_cycle(_FIRST_SHRINKAGE if cold else 0.0), math.inf if cold else loss
         paced = error > _PACED_ERROR and (budget is None or budget >= _PACED_STEPS)
-        return {"steps": 0, "cycle": 0, "length": _FIRST_LENGTH, "paced": paced, **cycle}
+        return ScheduleMemory(
+            steps=0, cycle=0, length=_FIRST_LENGTH, paced=paced, start=start, **cycle
+        )
 
     @property
     def leak(self) -> float:
@@ -76,11 +79,16 @@ class Schedule:
         return self._memory["over"]
 
     @property
+    def has_lost_its_start(self) -> bool:
+        """Whether the first cycle ended above a warm start. The next then polishes that instead."""
+        return self._memory["mark"] > self._memory.get("start", math.inf)
+
+    @property
     def is_settled(self) -> bool:
         """Whether the best loss so far is a fair sign of what more steps will bring."""
         memory = self._memory
-        if not memory["share"]:  # annealing leaves a warm start, and only polishing returns to it
-            return self.cycle_is_over
+        if not memory["share"]:  # annealing leaves a warm start, and polishing makes up for that
+            return self.cycle_is_over and not self.has_lost_its_start
         recovered = memory["length"] * (1.25 if memory["cycle"] or self._is_paced else 1)
         return self.cycle_is_over or memory["age"] >= recovered
 
@@ -127,6 +135,12 @@ class Schedule:
 
     def begin_cycle(self) -> None:
         memory = self._memory
+        is_lost = self.has_lost_its_start
+        memory.pop("start", None)
+        if is_lost:
+            memory.update({"age": memory["length"], "mark": math.inf, "next_check": 0})
+            memory["over"] = False
+            return
         memory["cycle"] += 1
         memory["length"] = max(
             min(2 * memory["length"], 2 * memory["steps"]), memory["steps"] // 2, 8

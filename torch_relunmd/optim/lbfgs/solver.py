@@ -133,6 +133,8 @@ class ScaledLBFGS(Solver):
         here = Probe(*memory["probe"])
         curvature = self._remembered(space, here.x)
         if schedule.cycle_is_over:
+            if schedule.has_lost_its_start:
+                here = space.probe(space.pack(best.theta), 0.0)
             schedule.begin_cycle()
             curvature.forget()
             if self._has_two_free_factors:  # so that the l2 term measures Θ's nuclear norm
@@ -181,13 +183,14 @@ class ScaledLBFGS(Solver):
         if in_rounds:
             self.memory["round"], space = FIRST_ROUND, self._near(space, x)
         probe = space.probe(x, STEADY_LEAK)
+        self.memory["frozen_size"] = space.frozen_size()
+        loss, budget = probe.true_loss + self._penalty(probe), None if in_rounds else self._budget
         error = self.target.relative_error(probe.true_loss)
         self.memory.update(
             {
-                "schedule": Schedule.first_memory(cold, error, None if in_rounds else self._budget),
+                "schedule": Schedule.first_memory(cold, loss, error, budget),
                 "sparse": self.target.fullness < 1,
                 "probe": list(probe),
-                "frozen_size": space.frozen_size(),
             }
         )
 

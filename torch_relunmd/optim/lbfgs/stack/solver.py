@@ -67,8 +67,7 @@ class StackLBFGS:
         schedules = [Schedule(lane.schedule) for lane in lanes if lane.schedule]
         for k, schedule in zip(chosen.tolist(), schedules, strict=True):
             if schedule.cycle_is_over:
-                schedule.begin_cycle()
-                self._restart(k, schedule.leak)
+                self._restart(k, schedule)
         leaks = np.array([schedule.leak for schedule in schedules])
         if len(stale := chosen[leaks != self._leaks[chosen]]):
             self._leaks[chosen] = leaks
@@ -110,16 +109,18 @@ class StackLBFGS:
             x[rows] = space.warmed_up(self._sweeps(chosen[cold]), x[rows], offsets, l2[rows])
         self._leaks[chosen] = STEADY_LEAK
         self._move(chosen, x)
-        for lane, own, loss in zip(lanes, cold, self._numbers[chosen, _TRUE], strict=True):
-            lane.schedule = Schedule.first_memory(
-                own, lane.target.relative_error(loss), lane.budget
-            )
+        for lane, own, numbers in zip(lanes, cold, self._numbers[chosen].tolist(), strict=True):
+            loss = numbers[_TRUE] + lane.l2 * numbers[_SIZE]
+            error = lane.target.relative_error(numbers[_TRUE])
+            lane.schedule = Schedule.first_memory(own, loss, error, lane.budget)
 
-    def _restart(self, k: int, leak: float) -> None:
-        x, _, row = self._curvature.positions[k]
-        theta = self._space.unpack(x, row, self._lanes[k].rank, self._numbers[k, _OFFSET])
+    def _restart(self, k: int, schedule: Schedule) -> None:
+        lane, (x, _, row) = self._lanes[k], self._curvature.positions[k]
+        here = self._space.unpack(x, row, lane.rank, self._numbers[k, _OFFSET])
+        theta = lane.best.theta if schedule.has_lost_its_start else here
+        schedule.begin_cycle()
         self._curvature.forget(k)
-        self._leaks[k] = leak
+        self._leaks[k] = schedule.leak
         self._move(np.array([k]), self._space.pack(balanced(theta))[None])
 
     def _descend(self, chosen: Array, l2: Array) -> Array:
