@@ -7,7 +7,7 @@ import warnings
 
 import torch
 from classifier import Classifier, accuracy, split_images, train
-from harness import Bench, main, show
+from common.harness import Bench, main, show
 from torch import nn
 from torch.nn.utils import prune
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import torch
-from harness import Bench, geometric_mean, main, show
+from common.harness import Bench, geometric_mean, main, show
 from torch import Tensor, nn
 from translation import Batch, loss, pretrained, prompts, sentences, spread, translated
 

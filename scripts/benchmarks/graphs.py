@@ -1,18 +1,16 @@
 """Real graphs with no options, exact embeddings, and size. --rival races another checkout."""
 
-import multiprocessing
-import sys
 import warnings
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import matrices
 import scipy.sparse as sp
-from harness import RANKS, Bench, geometric_mean, main, show
+from common import matrices
+from common.harness import RANKS, Bench, geometric_mean, main, show
+from common.processes import new_process
 
 import torch_relunmd as nmd
 
@@ -35,21 +33,11 @@ def _fit(bench: Bench, X: Any, rank: int, options: dict[str, Any]) -> Outcome:
     return Outcome(fit.error, seconds, fit.n_iter, fit.stop_reason, bench.peak_gigabytes())
 
 
-def _package() -> Path:
-    nmd.decompose(matrices.phantom(32), 2, max_iter=2)  # what a first call loads is not timed
-    return Path(nmd.__file__).resolve()
-
-
 @contextmanager
 def fitter(bench: Bench, checkout: Path | None = None) -> Iterator[Any]:
     """A function that fits in a new process, with the package of ``checkout`` or with this one."""
-    path = sys.path[:]
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        sys.path[:0] = [str(checkout)] if checkout else []  # the new process inherits it
-        found = pool.submit(_package).result()
-        sys.path[:] = path
-        if checkout and not found.is_relative_to(checkout.resolve()):
-            raise SystemExit(f"{checkout} holds no torch_relunmd; give the top of a checkout.")
+    with new_process(checkout) as pool:
+        pool.submit(_fit, bench, matrices.phantom(32), 2, {"max_iter": 2}).result()  # loads code
         yield lambda X, rank, **options: pool.submit(_fit, bench, X, rank, options).result()
 
 

@@ -5,12 +5,12 @@ import statistics
 from functools import cache, partial
 from typing import Any
 
-import rivals
 import torch
-from harness import RANKS, Bench, geometric_mean, main, show
+from common import rivals
+from common.harness import RANKS, Bench, geometric_mean, main, show
+from common.rivals import by_svd
 from language_model import perplexity, pretrained, text_batches
 from matplotlib.figure import Figure
-from rivals import by_svd
 from torch import Tensor, nn
 
 import torch_relunmd as nmd

@@ -5,7 +5,7 @@ from typing import Any
 
 import numba
 import numpy as np
-from harness import Bench, main, show
+from common.harness import Bench, main, show
 from speed import late_in_a_fit
 
 from torch_relunmd.kernels import residual_pass

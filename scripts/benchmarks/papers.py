@@ -2,10 +2,9 @@
 
 from typing import Any
 
-import matrices
-import published
 import torch
-from harness import RANKS, Bench, main, show
+from common import matrices, published
+from common.harness import RANKS, Bench, main, show
 from torch import Tensor
 
 import torch_relunmd as nmd

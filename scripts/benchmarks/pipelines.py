@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 import torch
-from harness import Bench, main, show
+from common.harness import Bench, main, show
 from sklearn.datasets import load_digits
 from sklearn.decomposition import NMF, TruncatedSVD, non_negative_factorization
 from sklearn.linear_model import LogisticRegression

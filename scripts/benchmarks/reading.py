@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
-from harness import Bench, main, show
+from common.harness import Bench, main, show
 
 import torch_relunmd as nmd
 

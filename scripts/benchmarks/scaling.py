@@ -1,24 +1,22 @@
-"""How a fit scales with threads, processes and size."""
+"""How a fit scales with threads and processes, and whether those exit cleanly."""
 
-import multiprocessing
+import os
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
 import torch.distributed as dist
-from harness import Bench, main, show
-from matrices import neighbour_graph
+from common.harness import Bench, main, show
+from common.matrices import neighbour_graph
+from common.processes import SPAWN, importing_from
 
 import torch_relunmd as nmd
 
 _RANKS = {"mnist5k": 65, "k1b": 32, "graph": 32}
-_STEPS, _GRAPH_ERROR = 30, 0.01
-
-
-def fresh_processes(count: int) -> ProcessPoolExecutor:
-    return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"))
+_STEPS = 30
 
 
 def timed_fit(
@@ -47,7 +45,7 @@ def parallel(bench: Bench) -> None:
     graph = neighbour_graph(500 if bench.quick else 12_000)
     for name, X in (bench.matrices(_RANKS) | {"graph": graph}).items():
         (one, two), error = timed_fit(bench, X, _RANKS[name], (1, 2))
-        with tempfile.TemporaryDirectory() as folder, fresh_processes(2) as pool:
+        with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(2, SPAWN) as pool:
             share = partial(timed_share, bench, X, _RANKS[name], f"{folder}/store")
             shared, shared_error = max(pool.map(share, range(2)))
         rows.append(
@@ -65,22 +63,35 @@ def parallel(bench: Bench) -> None:
     show(f"Speed-up of a whole fit of {_STEPS} steps on the CPU", header, rows)
 
 
-def graph_fit(bench: Bench, size: int) -> tuple[object, ...]:
-    X, steps = neighbour_graph(size), 3 if bench.quick else 1000
-    seconds, fit = bench.timed(
-        partial(nmd.decompose, X, 32, tol=_GRAPH_ERROR, max_iter=steps, device=bench.device)
-    )
-    return size, X.nnz, 4 * size**2 / 1e9, fit.n_iter, seconds, fit.error, bench.peak_gigabytes()
+def fit_and_exit(store: str, index: int) -> None:
+    """Gloo's threads get the lowest priority, so that they are often still busy at the exit."""
+    torch.set_num_threads(1)
+    dist.init_process_group("gloo", f"file://{store}", rank=index, world_size=2)
+    for thread in Path("/proc/self/task").glob("*/comm"):
+        if "gloo_runloop" in thread.read_text():
+            os.sched_setscheduler(int(thread.parent.name), os.SCHED_IDLE, os.sched_param(0))
+    rows = neighbour_graph(200)[100 * index :][:100]
+    nmd.decompose(rows, 4, max_iter=3, process_group=dist.group.WORLD)
 
 
-def size(bench: Bench) -> None:
-    rows = []
-    for count in (1000,) if bench.quick else (10_000, 30_000, 100_000):
-        with fresh_processes(1) as pool:  # for a peak of its own
-            rows.append(pool.submit(graph_fit, bench, count).result())
-    header = "points", "nonzeros", "dense GB", "steps", "seconds", "error", "peak GB"
-    show(f"A neighbour graph at rank 32, to an error of {_GRAPH_ERROR}", header, rows)
+def exits_cleanly(checkout: Path | None) -> bool:
+    with tempfile.TemporaryDirectory() as folder, importing_from(checkout):
+        pair = [SPAWN.Process(target=fit_and_exit, args=(f"{folder}/store", i)) for i in range(2)]
+        for process in pair:
+            process.start()
+        for process in pair:
+            process.join()
+    return all(process.exitcode == 0 for process in pair)
+
+
+def exits(bench: Bench) -> None:
+    runs = 2 if bench.quick else 50
+    rows = [
+        ("rival" if own else "this", runs, sum(exits_cleanly(own) for _ in range(runs)))
+        for own in ([None, bench.rival] if bench.rival else [None])
+    ]
+    show("Two processes that exit just after a fit", ("checkout", "runs", "clean"), rows)
 
 
 if __name__ == "__main__":
-    main(__doc__, {own.__name__: own for own in (size, parallel)})
+    main(__doc__, {own.__name__: own for own in (parallel, exits)})

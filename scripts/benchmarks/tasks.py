@@ -4,11 +4,10 @@ import warnings
 from functools import partial
 from typing import Any
 
-import matrices
 import numpy as np
-import published
 import torch
-from harness import Bench, main, show
+from common import matrices, published
+from common.harness import Bench, main, show
 from scipy.optimize import linear_sum_assignment
 from scipy.sparse.linalg import svds
 from sklearn.cluster import SpectralClustering

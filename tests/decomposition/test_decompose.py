@@ -1,9 +1,9 @@
 import dense
-import matrices
 import numpy as np
 import pytest
 import scipy.sparse as sp
 import torch
+from common import matrices
 from hypothesis import given
 from hypothesis import strategies as st
 

@@ -1,7 +1,7 @@
 import dense
-import matrices
 import pytest
 import torch
+from common import matrices
 
 import torch_relunmd as nmd
 

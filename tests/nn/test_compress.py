@@ -2,8 +2,8 @@ import copy
 
 import dense
 import pytest
-import rivals
 import torch
+from common import rivals
 from torch import nn
 from torch.nn.utils import prune
 from torch.testing import assert_close

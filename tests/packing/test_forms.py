@@ -2,8 +2,8 @@
 
 import dense
 import pytest
-import rivals
 import torch
+from common import rivals
 from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn

@@ -1,21 +1,23 @@
 """The benchmarks' quick modes print the right values. They count steps, so no clock decides."""
 
+import itertools
 import runpy
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import dense
-import harness
 import matplotlib.pyplot as plt
-import matrices
 import numpy as np
 import pytest
 import scipy.sparse as sp
 import torch
+from common import dense_ebcd, harness, matrices
 from scripts.printed import tables
 
 import torch_relunmd as nmd
+from torch_relunmd import native
 
 SCRIPTS = Path(__file__).parents[2] / "scripts" / "benchmarks"
 
@@ -104,14 +106,41 @@ def test_the_tasks_are_solved(run):
     assert clusters["accuracy"] == clusters["NMI"] == clusters["spectral accuracy"] == 1
 
 
-def test_scaling_measures_one_fit_in_one_process_and_in_two():
-    # It starts processes, which import it as the main module.
-    command = sys.executable, SCRIPTS / "scaling.py", "--quick"
-    shown = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    (size,), (parallel,) = tables(shown)
-    wanted = nmd.decompose(matrices.neighbour_graph(1000), 32, max_iter=3).error
-    assert (size["nonzeros"], size["error"]) == (20_000, printed_as(wanted))
+def in_processes(command):
+    """For experiments that start processes, which import the script as the main module."""
+    script, *arguments = command.split()
+    command = sys.executable, SCRIPTS / script, *arguments, "--quick"
+    return tables(subprocess.run(command, capture_output=True, text=True, check=True).stdout)
+
+
+def test_two_processes_equal_one_and_exit_cleanly():
+    (parallel,), (exits,) = in_processes("scaling.py")
     assert parallel["errors differ by"] < 1e-2
+    assert exits["clean"] == exits["runs"] == 2
+
+
+def test_a_stack_is_timed_beside_a_loop_at_equal_error():
+    ((stack, loop),) = in_processes("speed.py stack")
+    X = matrices.noisy_stack(6, 40, 3)
+    errors = [dense.relative_error(nmd.decompose(own, 3, max_iter=20).model(), own) for own in X]
+    assert stack["mean error"] == printed_as(np.mean(errors)) == loop["mean error"]
+    assert loop["over the stack's"] == printed_as(loop["seconds"] / stack["seconds"])
+
+
+@pytest.mark.skipif(not native.library(), reason="needs the compiled kernel")
+def test_each_back_end_runs_in_the_race():
+    ((baseline, *ours),) = in_processes("back_ends.py --only phantom --seconds 0.001")
+    assert [row["back end"] for row in ours] == ["TiledPass", "FusedPass"]
+    assert all(0 < row["error"] <= baseline["error"] < 1 for row in ours)
+
+
+def test_the_dense_baseline_steps_alike_in_numpy_and_in_torch(monkeypatch):
+    monkeypatch.setattr(dense_ebcd, "time", mock.Mock(perf_counter=itertools.count().__next__))
+    X = dense.planted()[0]
+    rank = dense.planted()[1].shape[1]
+    in_numpy, in_torch = (dense_ebcd.dense_ebcd(own, rank, 30) for own in (X.numpy(), X))
+    assert in_numpy == pytest.approx(in_torch)
+    assert in_torch[0] < 0.05
 
 
 def test_the_built_in_matrices_are_the_published_ones(public_matrix):

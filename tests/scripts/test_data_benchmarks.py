@@ -3,7 +3,7 @@
 import pipelines
 import pytest
 import reading
-from harness import Bench
+from common.harness import Bench
 from scripts.printed import tables
 
 

@@ -5,9 +5,9 @@ import sys
 from pathlib import Path
 
 import dense
-import matrices
 import pytest
 import torch
+from common import matrices
 from scripts.printed import tables
 
 import torch_relunmd as nmd

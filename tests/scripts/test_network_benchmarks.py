@@ -7,9 +7,9 @@ from pathlib import Path
 
 import dense
 import pytest
-import rivals
 import torch
 import transformers
+from common import rivals
 from scripts.printed import tables
 
 SCRIPTS = Path(__file__).parents[2] / "scripts" / "benchmarks"

@@ -1,9 +1,9 @@
 import dense
 import matplotlib.pyplot as plt
-import matrices
 import pytest
 import scipy.sparse as sp
 import torch
+from common import matrices
 from torch.testing import assert_close
 
 import torch_relunmd as nmd

@@ -31,7 +31,8 @@ def invert_each(matrices: Tensor, damping: float = 0.0) -> Tensor:
 def invert_triangles(triangles: Tensor, damping: float, out: Tensor) -> None:
     """``invert_each`` from (k, r(r + 1)/2) upper triangles, into a contiguous (k, r, r) ``out``."""
     library, (count, rank, _) = native.library() if out.is_cpu else None, out.shape
-    assert triangles.shape == (count, rank * (rank + 1) // 2) and out.is_contiguous()
+    assert triangles.shape == (count, rank * (rank + 1) // 2)
+    assert out.is_contiguous()
     if library is not None:
         triangles = triangles.to(out).contiguous()
         job = native.Batch(out.data_ptr(), triangles.data_ptr(), None, count, rank, damping)
@@ -57,4 +58,4 @@ def outer_triangles(rows: Tensor) -> Tensor:
 def unit_triangle(rows: Tensor) -> Tensor:
     """The upper triangle of the identity that is as wide as ``rows``."""
     i, j = torch.triu_indices(rows.shape[-1], rows.shape[-1], device=rows.device)
-    return (i == j).to(rows.dtype)
+    return torch.eq(i, j).to(rows.dtype)

@@ -54,4 +54,4 @@ def exchange(
         work.wait()
     finally:
         del work, lent  # or a traceback would keep them
-    return found.split(sizes)
+    return torch.split(found, sizes)

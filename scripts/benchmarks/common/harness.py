@@ -10,11 +10,11 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import matrices
 import numpy as np
 import scipy.sparse as sp
 import torch
 
+from common import matrices
 from torch_relunmd.table import format_table
 
 Experiment = Callable[["Bench"], None]
@@ -114,7 +114,7 @@ def main(about: str | None, experiments: Mapping[str, Experiment], seconds: floa
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--seconds", type=float, help=f"for each fit (default: {seconds:g})")
     parser.add_argument("--only", nargs="+", default=[], help="matrices or solvers to keep to")
-    parser.add_argument("--rival", type=Path, help="another built checkout, for graphs to race")
+    parser.add_argument("--rival", type=Path, help="another built checkout, to race")
     parser.add_argument("--quick", action="store_true", help="small and short, as a check")
     parser.add_argument("--output", type=Path, default=Path("results"), help="for pictures")
     bench = parser.parse_args(namespace=Bench())

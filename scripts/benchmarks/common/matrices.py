@@ -79,6 +79,14 @@ def thresholded_gram(size: int, rank: int, share: float, seed: int) -> Tensor:
     return (gram - share * gram.max()).relu()
 
 
+def noisy_stack(count: int, size: int, rank: int) -> Tensor:
+    """Sparse matrices that are near a ReLU of this rank, but that no fit makes exact."""
+    rng = np.random.default_rng(0)
+    W, H = rng.standard_normal((2, count, rank, size))
+    hidden = W.transpose(0, 2, 1) @ H / rank**0.5 + 0.2 * rng.standard_normal((count, size, size))
+    return torch.from_numpy(hidden - 1).relu().float()
+
+
 def point_layout(kind: str, count: int, seed: int) -> Tensor:
     """Points in 3-D: "uniform" in a cube of side 10, in six "clusters", or along a "spiral"."""
     rng = np.random.default_rng(seed)

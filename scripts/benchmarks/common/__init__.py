@@ -1,0 +1,1 @@
+"""What the benchmarks share: the harness, generated matrices, rivals and published figures."""
