@@ -1,6 +1,7 @@
-"""How a fit scales with threads and processes, and whether those exit cleanly."""
+"""How a fit scales with threads, processes and stacks, and whether processes exit cleanly."""
 
 import os
+import statistics
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -10,8 +11,8 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from common.harness import Bench, main, show
-from common.matrices import neighbour_graph
-from common.processes import SPAWN, importing_from
+from common.matrices import neighbour_graph, noisy_stack
+from common.processes import SPAWN, importing_from, new_process
 
 import torch_relunmd as nmd
 
@@ -31,13 +32,14 @@ def timed_fit(
     return bench.fastest(*(partial(fit, count) for count in threads), repeats=3), fit(1, 10)
 
 
-def timed_share(bench: Bench, X: Any, rank: int, store: str, index: int) -> tuple[float, float]:
+def timed_share(bench: Bench, X: Any, rank: int, store: str, index: int) -> tuple[float, ...]:
+    """The seconds for a share of one fit, its error, and the seconds for a whole fit of its own."""
     dist.init_process_group("gloo", f"file://{store}", rank=index, world_size=2)
     half = X.shape[0] // 2
     rows = X[half:] if index else X[:half]
     (seconds,), error = timed_fit(bench, rows, rank, (1,), process_group=dist.group.WORLD)
     dist.destroy_process_group()
-    return seconds, error
+    return seconds, error, timed_fit(bench, X, rank, (1,))[0][0]
 
 
 def parallel(bench: Bench) -> None:
@@ -47,10 +49,9 @@ def parallel(bench: Bench) -> None:
         (one, two), error = timed_fit(bench, X, _RANKS[name], (1, 2))
         with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(2, SPAWN) as pool:
             share = partial(timed_share, bench, X, _RANKS[name], f"{folder}/store")
-            shared, shared_error = max(pool.map(share, range(2)))
-        rows.append(
-            (name, _RANKS[name], one, one / two, one / shared, abs(shared_error / error - 1))
-        )
+            shared, shared_error, apart = map(max, *pool.map(share, range(2)))
+        speed_ups = one / two, one / shared, 2 * one / apart
+        rows.append((name, _RANKS[name], one, *speed_ups, abs(shared_error / error - 1)))
     torch.set_num_threads(threads)
     header = (
         "matrix",
@@ -58,9 +59,42 @@ def parallel(bench: Bench) -> None:
         "one thread, seconds",
         "two threads",
         "two processes",
+        "two separate fits",
         "errors differ by",
     )
     show(f"Speed-up of a whole fit of {_STEPS} steps on the CPU", header, rows)
+
+
+def stack_fit(bench: Bench, together: bool, options: dict[str, Any]) -> tuple[float, float]:
+    """The seconds, and the mean error of the matrices."""
+    count, size, rank = (6, 40, 3) if bench.quick else (64, 256, 8)
+    X = noisy_stack(count, size, rank).to(bench.device)
+
+    def fit(X: torch.Tensor) -> Any:
+        return nmd.decompose(X, rank, **options)
+
+    fit(X[0])
+    seconds, fits = bench.timed(lambda: fit(X).fits if together else [*map(fit, X)])
+    return seconds, statistics.mean(own.error for own in fits)
+
+
+def stack(bench: Bench) -> None:
+    rows = []
+    with new_process() as ours, new_process(bench.rival) as theirs:
+        runners = {"the stack": (ours, True), "a loop": (ours, False)}
+        runners |= {"the rival's loop": (theirs, False)} if bench.rival else {}
+        ways = runners.values()
+        for options in [{"max_iter": 20}] if bench.quick else [{"max_iter": 100}, {}]:
+            turns = [
+                [pool.submit(stack_fit, bench, way, options).result() for pool, way in ways]
+                for _ in range(1 if bench.quick else 3)
+            ]
+            best = [min(own) for own in zip(*turns, strict=True)]
+            for name, (seconds, error) in zip(runners, best, strict=True):
+                steps = options.get("max_iter", "no options")
+                rows.append((steps, name, error, seconds, seconds / best[0][0]))
+    header = "steps", "way", "mean error", "seconds", "over the stack's"
+    show("64 matrices of 256×256 at rank 8; the best of three", header, rows)
 
 
 def fit_and_exit(store: str, index: int) -> None:
@@ -94,4 +128,4 @@ def exits(bench: Bench) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, {own.__name__: own for own in (parallel, exits)})
+    main(__doc__, {own.__name__: own for own in (parallel, stack, exits)})

@@ -1,16 +1,15 @@
 """The default solver's error and speed, against the papers and against plain NumPy eBCD."""
 
 import statistics
+import time
 from contextlib import AbstractContextManager
 from functools import partial
-from typing import Any
 from unittest import mock
 
 import torch
 from common import matrices, published
 from common.dense_ebcd import dense_ebcd
 from common.harness import RANKS, Bench, geometric_mean, main, show
-from common.processes import new_process
 
 import torch_relunmd as nmd
 from torch_relunmd import native
@@ -48,10 +47,11 @@ def baseline(bench: Bench) -> None:
     for name, X in bench.matrices(RANKS).items():
         goal, steps = dense_ebcd(X.toarray().astype(float), RANKS[name], bench.seconds)
         reach = partial(nmd.decompose, X, RANKS[name], tol=goal, max_time=60, device=bench.device)
-        reach()  # warms the device up, and lets NumPy's threads fall asleep
+        time.sleep(bench.seconds / 20)  # NumPy's threads spin on for a while
+        reach()  # warms the device up
         runs = [bench.timed(partial(reach, seed=seed)) for seed in range(1 if bench.quick else 5)]
         assert all(fit.error <= goal for _, fit in runs)
-        seconds = statistics.median(time for time, _ in runs)
+        seconds = statistics.median(own for own, _ in runs)
         ratios.append(bench.seconds / seconds)
         rows.append(
             (
@@ -87,38 +87,6 @@ def exact(bench: Bench) -> None:
         ("problem", "error", "seconds", "error in hidden entries"),
         rows,
     )
-
-
-def stack_fit(bench: Bench, together: bool, options: dict[str, Any]) -> tuple[float, float]:
-    """The seconds, and the mean error of the matrices."""
-    count, size, rank = (6, 40, 3) if bench.quick else (64, 256, 8)
-    X = matrices.noisy_stack(count, size, rank).to(bench.device)
-
-    def fit(X: torch.Tensor) -> Any:
-        return nmd.decompose(X, rank, **options)
-
-    fit(X[0])
-    seconds, fits = bench.timed(lambda: fit(X).fits if together else [*map(fit, X)])
-    return seconds, statistics.mean(own.error for own in fits)
-
-
-def stack(bench: Bench) -> None:
-    rows = []
-    with new_process() as ours, new_process(bench.rival) as theirs:
-        runners = {"the stack": (ours, True), "a loop": (ours, False)}
-        runners |= {"the rival's loop": (theirs, False)} if bench.rival else {}
-        ways = runners.values()
-        for options in [{"max_iter": 20}] if bench.quick else [{"max_iter": 100}, {}]:
-            turns = [
-                [pool.submit(stack_fit, bench, way, options).result() for pool, way in ways]
-                for _ in range(1 if bench.quick else 3)
-            ]
-            best = [min(own) for own in zip(*turns, strict=True)]
-            for name, (seconds, error) in zip(runners, best, strict=True):
-                steps = options.get("max_iter", "no options")
-                rows.append((steps, name, error, seconds, seconds / best[0][0]))
-    header = "steps", "way", "mean error", "seconds", "over the stack's"
-    show("64 matrices of 256×256 at rank 8; the best of three", header, rows)
 
 
 def late_in_a_fit(bench: Bench, X: object, rank: int) -> tuple[nmd.Target, Factors]:
@@ -171,5 +139,5 @@ def skipping(bench: Bench) -> None:
 
 
 if __name__ == "__main__":
-    every = errors, defaults, baseline, exact, stack, one_pass, skipping
+    every = errors, defaults, baseline, exact, one_pass, skipping
     main(__doc__, {own.__name__: own for own in every})

@@ -11,7 +11,7 @@ from common import matrices
 
 import torch_relunmd as nmd
 from torch_relunmd import native
-from torch_relunmd.decomposition import stopping
+from torch_relunmd.decomposition import problem, stopping
 from torch_relunmd.decomposition.race import Race
 from torch_relunmd.kernels.cpu.shortlist import Shortlist
 from torch_relunmd.optim.lbfgs import rounds, rules
@@ -51,11 +51,24 @@ def test_the_better_start_wins_the_race_from_either_lane(order):
     solvers = [nmd.optim.BCD(model, X) for model in models]
     good, _ = runners = [(own, own.model._scaled(own.target)) for own in solvers]
     leader, rival = runners[::order]
-    race = Race(leader, lambda: rival)
+    race = Race(leader, lambda lead: rival)
     *_, last = itertools.islice(race, 400)
     *_, alone = itertools.islice(good[0].points(good[1]), 150)
     assert race.settled
     assert last.true_loss <= alone.true_loss
+
+
+@pytest.mark.parametrize(("noise", "starts"), [(0.1, 1), (3, 2)])
+def test_a_dear_rival_runs_only_where_much_error_is_left(noise, starts, monkeypatch):
+    monkeypatch.setattr(problem, "_CHEAP_RIVAL_WORK", 0)
+    _, W, H = dense.planted()
+    X, prepare = (
+        (W @ H + noise * dense.gaussian(len(W), H.shape[1])).relu(),
+        problem.Problem.prepare,
+    )
+    with mock.patch.object(problem.Problem, "prepare", autospec=True, side_effect=prepare) as spy:
+        nmd.decompose(X, len(H), max_iter=500, stall=0)
+    assert spy.call_count == starts
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -114,13 +114,13 @@ def in_processes(command):
 
 
 def test_two_processes_equal_one_and_exit_cleanly():
-    (parallel,), (exits,) = in_processes("scaling.py")
+    (parallel,), (exits,) = in_processes("scaling.py parallel exits")
     assert parallel["errors differ by"] < 1e-2
     assert exits["clean"] == exits["runs"] == 2
 
 
 def test_a_stack_is_timed_beside_a_loop_at_equal_error():
-    ((stack, loop),) = in_processes("speed.py stack")
+    ((stack, loop),) = in_processes("scaling.py stack")
     X = matrices.noisy_stack(6, 40, 3)
     errors = [dense.relative_error(nmd.decompose(own, 3, max_iter=20).model(), own) for own in X]
     assert stack["mean error"] == printed_as(np.mean(errors)) == loop["mean error"]

@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 from ..kernels import Factors
 from ..optim import Solver
-from .race import Race, Runner
+from .race import Race, Rival
 from .result import Fit, Record, StopReason
 from .stopping import Limits, Stopping
 
@@ -52,7 +52,7 @@ def stepping(
     start: Factors,
     limits: Limits,
     progress: bool | None,
-    rival: Callable[[], Runner] | None = None,
+    rival: Rival | None = None,
 ) -> Stepping:
     """Step from ``start`` until a rule ends the fit; then write the best point into the model.
 

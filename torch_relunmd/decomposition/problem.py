@@ -14,12 +14,12 @@ from ..kernels import Factors, ResidualPass, residual_pass
 from ..models import FactorModel, ModelStack, ReLUNMD, SignedNMD, SymmetricReLUNMD
 from ..models.base import Offset, read_offset, seeded_generator
 from ..models.signed import check_threshold
-from ..optim import Solver
+from ..optim import Point, Solver
 from ..optim.registry import solver_named
 from ..optim.starts.named import Starts
 from ..target import Target
 from .loop import Stepping, stepping
-from .race import LEAST_BUDGET
+from .race import LEAST_BUDGET, Runner
 from .stopping import Limits
 
 Init: TypeAlias = str | FactorModel | ModelStack | Sequence[Tensor] | Tensor
@@ -27,6 +27,9 @@ Init: TypeAlias = str | FactorModel | ModelStack | Sequence[Tensor] | Tensor
 # Multiplications in a pass. Beyond this a rival's trial costs too much: that of the random start,
 # whose passes can skip nothing, more than a whole fit from the sphere.
 _MOST_RIVAL_WORK = 5e10
+# Starts differ by the entries that they leave stuck. Where X is not sparse and the leader's error
+# is low, there are few of those, so only a trial of about a second is worth making.
+_LOW_ERROR, _CHEAP_RIVAL_WORK = 0.25, 1e8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,7 +74,7 @@ class Problem:
     ) -> Stepping:
         first, *others = self.auto_starts(rank) if start == "auto" else [start]
         has_room = limits.max_iter is None or limits.max_iter >= LEAST_BUDGET
-        rival = partial(self.prepare, rank, *others) if others and has_room else None
+        rival = partial(self._rival, rank, *others) if others and has_room else None
         return stepping(*self.prepare(rank, first), limits, progress, rival)
 
     def auto_starts(self, rank: int) -> list[str]:
@@ -97,6 +100,12 @@ class Problem:
         with target.shards.together("build its model"):
             model = self._model_at(theta.rescaled(target.scale), learned)
         return kind(model, target, l2=self.l2, **self.solver_options), theta
+
+    def _rival(self, rank: int, start: str, lead: Point) -> Runner | None:
+        target = self.target
+        unlikely = target.fullness == 1 and target.relative_error(lead.true_loss) < _LOW_ERROR
+        is_dear = math.prod(target.whole_shape) * rank > _CHEAP_RIVAL_WORK
+        return None if unlikely and is_dear else self.prepare(rank, start)
 
     def _sweep(self) -> ResidualPass:
         symmetric, diagonal = self.symmetric, not self.exact_diagonal

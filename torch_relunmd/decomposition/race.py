@@ -9,6 +9,7 @@ from ..kernels import Factors
 from ..optim import Point, Solver
 
 Runner: TypeAlias = tuple[Solver, Factors]
+Rival: TypeAlias = Callable[[Point], Runner | None]  # given the point to beat, it may decline
 
 LEAST_BUDGET = 400  # of steps; in a shorter fit, the leader has better use for them
 _HEAD_START = 160
@@ -22,7 +23,7 @@ class Race:
     So a fit that ends early pays nothing for the rival, and none stalls without having tried it.
     """
 
-    def __init__(self, leader: Runner, rival: Callable[[], Runner] | None) -> None:
+    def __init__(self, leader: Runner, rival: Rival | None) -> None:
         self._leader, self._rival = leader, rival
 
     @property
@@ -39,14 +40,15 @@ class Race:
                 yield lead
                 if len(losses) > _HEAD_START and solver.settled:
                     break
-            rival = self._rival()
-            others = rival[0].points(rival[1])
-            for step, (loss, point) in enumerate(zip(losses, others, strict=False)):
-                yield point if point.true_objective < lead.true_objective else lead
-                if step >= _TRIAL and point.true_objective > _BEHIND * loss:
-                    break
-            if point.true_objective < lead.true_objective:
-                self._leader, points = rival, others
+            if (rival := self._rival(lead)) is not None:
+                others = rival[0].points(rival[1])
+                for step, (loss, point) in enumerate(zip(losses, others, strict=False)):
+                    yield point if point.true_objective < lead.true_objective else lead
+                    if step >= _TRIAL and point.true_objective > _BEHIND * loss:
+                        break
+                if point.true_objective < lead.true_objective:
+                    self._leader, points = rival, others
+                del others, point
             self._rival = None
-            del rival, others, solver, lead, point  # the loser's memory
+            del rival, solver, lead  # the loser's memory
         yield from points

@@ -21,7 +21,7 @@ DEFAULT_MAX_ITER = 50_000
 _GAIN_PER_WORK = 0.025 / 1e11
 _LEAST_GAIN, _MOST_GAIN = 0.005, 0.15
 _GAIN_WITH_BUDGET = 1e-6
-_STEP_OVERHEAD = 4e7
+_STEP_OVERHEAD = 3e7
 _CHEAP = 1e11
 # The error of a sparse matrix can fall like a power of the steps without end, as the factors grow.
 # From this step on, the share is at least a half, and rises in proportion to the steps.
