@@ -1,7 +1,11 @@
-"""Write what later releases must keep: python record.py signatures, FOLDER or PICKLES.pt."""
+"""Write what later releases must keep: python record.py signatures, FOLDER or PICKLES.pt.
+
+Run it with PYTHONPATH=tests:scripts/benchmarks.
+"""
 
 import copy
 import inspect
+import pickle
 import shutil
 import sys
 import tempfile
@@ -10,8 +14,11 @@ from pathlib import Path
 import dense
 import torch
 from callbacks import fits
+from common import matrices
+from nn.gating import networks
 
 import torch_relunmd as nmd
+import torch_relunmd.sklearn
 from torch_relunmd.cli.arguments import parser
 from torch_relunmd.optim.registry import SOLVERS
 
@@ -60,6 +67,63 @@ def solver_for(name, X):
     return model, SOLVERS[name](model, X)
 
 
+def gated_net():
+    """Small, with a block to gate and a layer to compress."""
+    return networks.mlp(units=40).append(torch.nn.Linear(21, 64))
+
+
+def graph_solver():
+    X = torch.from_numpy(matrices.preferential_attachment(150, 1).toarray())
+    model = nmd.decompose(X, 2, ceiling=1, max_iter=0).model
+    return model, nmd.optim.ScaledLBFGS(model, X, history_size=2)
+
+
+def activation_solver(x):
+    layer, model = networks.mlp(units=8)[0], nmd.ActivationNMD(24, 8, 2)
+    return model, nmd.optim.WhitenedAdam(model, layer.weight, layer.bias, [x], steps=2)
+
+
+def newer_models():
+    """What format 2 added."""
+    X, W, H = dense.planted(48, 48, 2)
+    band = (torch.eye(96) + torch.eye(96).roll(1, 0)).double()
+    causal = (W @ H).masked_fill(torch.ones(48, 48).triu(1).bool(), -torch.inf).softmax(1)
+    pruned = dense.gaussian(64, 64) * dense.random_mask(64, 64, 0.1)
+    return {
+        "ceiling": nmd.decompose(band, 3, ceiling=1, max_iter=9).model,
+        "models": nmd.decompose(X.view(2, 2, 24, 24), 2, offset="learn", max_iter=9).model,
+        "softmax": nmd.pack(causal, 500),
+        "saturated": nmd.pack(X.clamp(max=0.5), 400),
+        "grid": nmd.pack(dense.gaussian(32, 256) * dense.gaussian(32, 1).exp(), 3500),
+        "pruned": nmd.pack(pruned, 500),
+    }
+
+
+def write_newer_files(folder):
+    """Gives what they must come back as."""
+    x, wanted, states = networks.tokens(64), {}, {}
+    labels = {"row_labels": ["=a", "β"], "column_labels": ["1", "2", "3"]}
+    nmd.save(nmd.ReLUNMD((2, 3), 1, seed=0), folder / "labelled.safetensors", **labels)
+    net = networks.gated(gated_net(), rank=3)
+    nmd.nn.compress(net, 0.2, calibration=[x])
+    nmd.nn.save_compressed(net, folder / "gated.safetensors")
+    wanted |= {"labels": list(labels.values()), "tokens": x, "gated": net(x[:4]).detach()}
+    for name, steps, (model, solver) in [
+        ("graph", 12, graph_solver()),
+        ("activations", 1, activation_solver(x)),
+    ]:
+        for _ in range(steps):
+            solver.step()
+        states[name] = copy.deepcopy((model.state_dict(), solver.state_dict()))
+        solver.step()
+        wanted[name] = model.state_dict()
+    torch.save(states, folder / "more-solvers.pt")
+    callback = nmd.callbacks.NMDCompression(0.25, epoch=1, small_checkpoints=True)
+    net, trainer = fits.fit(callback, epochs=2)
+    trainer.save_checkpoint(folder / "small.ckpt", weights_only=False)
+    return wanted | {"small": net(fits.X[:4]).detach()}
+
+
 def write_files(folder):
     X, wanted = dense.planted_symmetric(8, 3)[0], {}
     W, H = dense.planted(20, 20, 2)[1:]
@@ -70,7 +134,7 @@ def write_files(folder):
         "packed": nmd.pack((W @ H).relu().tril() * 1e9 + 1e10 * torch.eye(20), 240),
         "stack": nmd.pack(torch.stack([W @ H, dense.gaussian(20, 20), torch.eye(20)]), 700),
     }
-    for name, model in saved.items():
+    for name, model in (saved | newer_models()).items():
         nmd.save(model, folder / f"{name}.safetensors", half=name == "general")
         wanted[name] = nmd.load(folder / f"{name}.safetensors")().detach()
     states = {}
@@ -90,7 +154,7 @@ def write_files(folder):
         shutil.copy(f"{scratch}/fit.ckpt", folder)
     nmd.nn.save_compressed(net, folder / "network.safetensors")
     wanted |= {"X": X, "inputs": fits.X[:4].clone(), "outputs": net(fits.X[:4]).detach()}
-    torch.save(wanted, folder / "wanted.pt")
+    torch.save(wanted | write_newer_files(folder), folder / "wanted.pt")
 
 
 def write_pickles(path):
@@ -119,7 +183,14 @@ def write_pickles(path):
         "convolution": (nmd.nn.NMDConv2d(4, 5, 3, 2), (x,)),
         "embedding": (nmd.nn.NMDEmbedding(9, 5, 2, padding_idx=1), (torch.arange(9),)),
     }
+    called |= {name: (model, ()) for name, model in newer_models().items() if name != "grid"}
+    called["gated"] = networks.gated(gated_net(), rank=3), (networks.tokens(4),)
+    called["activations"] = activation_solver(networks.tokens(64))[0], (networks.tokens(4),)
+    transformer = nmd.sklearn.NMD(2, max_iter=9).fit(X.numpy())
     kept = {
+        "transformer": pickle.dumps((transformer, X.numpy(), transformer.transform(X.numpy()))),
+        "stack fit": nmd.decompose(torch.stack([X, X]), 2, max_iter=3),
+        "gate report": nmd.nn.gate(gated_net(), calibration=networks.tokens(64), **networks.QUICK),
         "modules": {name: (m, args, m(*args).detach()) for name, (m, args) in called.items()},
         "report": report,
         "recorder": (recorder, recorder.get(0, 0)),

@@ -11,13 +11,13 @@ from torch.testing import assert_close
 import torch_relunmd as nmd
 
 
-@pytest.fixture
-def kept():
-    return torch.load(record.HERE / "format-1-pickles.pt", weights_only=False)
+@pytest.fixture(params=[1, 2])
+def kept(request):
+    return torch.load(record.HERE / f"format-{request.param}-pickles.pt", weights_only=False)
 
 
 def test_modules_give_their_outputs_and_pickle_again(kept):
-    assert len(kept["modules"]) == 9
+    assert len(kept["modules"]) in (9, 16)
     for module, arguments, wanted in kept["modules"].values():
         assert_close(module(*arguments), wanted)
         assert_close(pickle.loads(pickle.dumps(module))(*arguments), wanted)
@@ -43,6 +43,15 @@ def test_results_can_be_read(kept):
     assert f"{kept['report'].bytes_after:,}" in str(kept["report"])
     assert kept["fit"].n_iter == 3
     assert kept["comparison"].reconstruction("SVD").shape == (8, 8)
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")  # from another scikit-learn
+def test_newer_results_can_be_used():
+    kept = torch.load(record.HERE / "format-2-pickles.pt", weights_only=False)
+    transformer, X, codes = pickle.loads(kept["transformer"])
+    assert_close(transformer.transform(X), codes, atol=1e-3, rtol=0)
+    assert kept["stack fit"][1].n_iter == 3
+    assert len(kept["gate report"].blocks) == 1
 
 
 @pytest.mark.filterwarnings("ignore:::lightning", "ignore::FutureWarning")
