@@ -2,7 +2,10 @@
 
 import os
 import statistics
+import subprocess
+import sys
 import tempfile
+import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -12,7 +15,7 @@ import torch
 import torch.distributed as dist
 from common.harness import Bench, main, show
 from common.matrices import neighbour_graph, noisy_stack
-from common.processes import SPAWN, importing_from, new_process
+from common.processes import SPAWN, new_process
 
 import torch_relunmd as nmd
 
@@ -97,34 +100,36 @@ def stack(bench: Bench) -> None:
     show("64 matrices of 256×256 at rank 8; the best of three", header, rows)
 
 
-def fit_and_exit(store: str, index: int) -> None:
+def work_and_exit(store: str, index: int, fits: bool) -> None:
     """Gloo's threads get the lowest priority, so that they are often still busy at the exit."""
     torch.set_num_threads(1)
     dist.init_process_group("gloo", f"file://{store}", rank=index, world_size=2)
+    time.sleep(0.1)  # until they have named themselves
     for thread in Path("/proc/self/task").glob("*/comm"):
         if "gloo_runloop" in thread.read_text():
             os.sched_setscheduler(int(thread.parent.name), os.SCHED_IDLE, os.sched_param(0))
-    rows = neighbour_graph(200)[100 * index :][:100]
-    nmd.decompose(rows, 4, max_iter=3, process_group=dist.group.WORLD)
+    if fits:
+        nmd.decompose(torch.eye(20), 2, max_iter=3, process_group=dist.group.WORLD)
+    else:
+        dist.all_reduce(torch.ones(4))
 
 
-def exits_cleanly(checkout: Path | None) -> bool:
-    with tempfile.TemporaryDirectory() as folder, importing_from(checkout):
-        pair = [SPAWN.Process(target=fit_and_exit, args=(f"{folder}/store", i)) for i in range(2)]
-        for process in pair:
-            process.start()
-        for process in pair:
-            process.join()
-    return all(process.exitcode == 0 for process in pair)
+def exits_cleanly(fits: bool) -> bool:
+    with tempfile.TemporaryDirectory() as folder:
+        calls = (f"work_and_exit({folder + '/store'!r}, {index}, {fits})" for index in range(2))
+        commands = ([sys.executable, "-c", f"import scaling; scaling.{call}"] for call in calls)
+        pair = [subprocess.Popen(command, cwd=Path(__file__).parent) for command in commands]
+        codes = [process.wait() for process in pair]
+    return codes == [0, 0]
 
 
 def exits(bench: Bench) -> None:
-    runs = 2 if bench.quick else 50
+    plan = {True: 2} if bench.quick else {True: 50, False: 10}
     rows = [
-        ("rival" if own else "this", runs, sum(exits_cleanly(own) for _ in range(runs)))
-        for own in ([None, bench.rival] if bench.rival else [None])
+        ("a fit" if fits else "a plain all_reduce", runs, sum(map(exits_cleanly, [fits] * runs)))
+        for fits, runs in plan.items()
     ]
-    show("Two processes that exit just after a fit", ("checkout", "runs", "clean"), rows)
+    show("Two processes that exit at once", ("after", "runs", "clean"), rows)
 
 
 if __name__ == "__main__":

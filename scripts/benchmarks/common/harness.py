@@ -86,6 +86,8 @@ class Bench(argparse.Namespace):
     def peak_gigabytes(self) -> float:
         if self.device.startswith("cuda"):
             return torch.cuda.max_memory_allocated(self.device) / 1e9
+        if (status := Path("/proc/self/status")).exists():  # getrusage would count a parent's peak
+            return int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
         unit = 1 if sys.platform == "darwin" else 1024
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 

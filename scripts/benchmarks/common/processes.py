@@ -13,24 +13,15 @@ SPAWN = multiprocessing.get_context("spawn")
 
 
 @contextmanager
-def importing_from(checkout: Path | None) -> Iterator[None]:
-    """Processes that start meanwhile take the package from ``checkout``, if there is one."""
-    path = sys.path[:]
-    if checkout and not (checkout / "torch_relunmd").is_dir():
-        raise SystemExit(f"{checkout} holds no torch_relunmd; give the top of a checkout.")
-    sys.path[:0] = [str(checkout.resolve())] if checkout else []
-    try:
-        yield
-    finally:
-        sys.path[:] = path
-
-
-@contextmanager
 def new_process(checkout: Path | None = None) -> Iterator[ProcessPoolExecutor]:
+    """It takes the package from ``checkout``, if there is one."""
+    path = sys.path[:]
     with ProcessPoolExecutor(1, SPAWN) as pool:
-        with importing_from(checkout):
-            found = pool.submit(_package).result()
-        assert checkout is None or found.is_relative_to(checkout.resolve())
+        sys.path[:0] = [str(checkout)] if checkout else []  # the new process inherits it
+        found = pool.submit(_package).result()
+        sys.path[:] = path
+        if checkout and not found.is_relative_to(checkout.resolve()):
+            raise SystemExit(f"{checkout} holds no torch_relunmd; give the top of a checkout.")
         yield pool
 
 
