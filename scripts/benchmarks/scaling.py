@@ -7,9 +7,11 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import torch
 import torch.distributed as dist
@@ -19,7 +21,7 @@ from common.processes import SPAWN, new_process
 
 import torch_relunmd as nmd
 
-_RANKS = {"mnist5k": 65, "k1b": 32, "graph": 32}
+_RANKS = {"mnist5k": 65, "k1b": 32, "k1b, transposed": 32, "graph": 32}
 _STEPS = 30
 
 
@@ -35,25 +37,34 @@ def timed_fit(
     return bench.fastest(*(partial(fit, count) for count in threads), repeats=3), fit(1, 10)
 
 
+def as_between_machines() -> AbstractContextManager[object]:
+    return mock.patch("torch_relunmd.target.sockets.Sockets.connected", return_value=None)
+
+
 def timed_share(bench: Bench, X: Any, rank: int, store: str, index: int) -> tuple[float, ...]:
-    """The seconds for a share of one fit, its error, and the seconds for a whole fit of its own."""
+    """The seconds for its share of a fit, the same through gloo, and for a whole fit; the error."""
     dist.init_process_group("gloo", f"file://{store}", rank=index, world_size=2)
     half = X.shape[0] // 2
     rows = X[half:] if index else X[:half]
     (seconds,), error = timed_fit(bench, rows, rank, (1,), process_group=dist.group.WORLD)
+    with as_between_machines():
+        (through_gloo,), _ = timed_fit(bench, rows, rank, (1,), process_group=dist.new_group())
     dist.destroy_process_group()
-    return seconds, error, timed_fit(bench, X, rank, (1,))[0][0]
+    return seconds, through_gloo, timed_fit(bench, X, rank, (1,))[0][0], error
 
 
 def parallel(bench: Bench) -> None:
     rows, threads = [], torch.get_num_threads()
     graph = neighbour_graph(500 if bench.quick else 12_000)
-    for name, X in (bench.matrices(_RANKS) | {"graph": graph}).items():
+    found = bench.matrices(_RANKS) | {"graph": graph}
+    if "k1b" in found:
+        found["k1b, transposed"] = found["k1b"].T.tocsr()
+    for name, X in found.items():
         (one, two), error = timed_fit(bench, X, _RANKS[name], (1, 2))
         with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(2, SPAWN) as pool:
             share = partial(timed_share, bench, X, _RANKS[name], f"{folder}/store")
-            shared, shared_error, apart = map(max, *pool.map(share, range(2)))
-        speed_ups = one / two, one / shared, 2 * one / apart
+            shared, through_gloo, apart, shared_error = map(max, *pool.map(share, range(2)))
+        speed_ups = one / two, one / shared, one / through_gloo, 2 * one / apart
         rows.append((name, _RANKS[name], one, *speed_ups, abs(shared_error / error - 1)))
     torch.set_num_threads(threads)
     header = (
@@ -62,6 +73,7 @@ def parallel(bench: Bench) -> None:
         "one thread, seconds",
         "two threads",
         "two processes",
+        "through gloo",
         "two separate fits",
         "errors differ by",
     )
@@ -109,7 +121,8 @@ def work_and_exit(store: str, index: int, fits: bool) -> None:
         if "gloo_runloop" in thread.read_text():
             os.sched_setscheduler(int(thread.parent.name), os.SCHED_IDLE, os.sched_param(0))
     if fits:
-        nmd.decompose(torch.eye(20), 2, max_iter=3, process_group=dist.group.WORLD)
+        with as_between_machines():
+            nmd.decompose(torch.eye(20), 2, max_iter=3, process_group=dist.group.WORLD)
     else:
         dist.all_reduce(torch.ones(4))
 

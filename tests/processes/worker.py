@@ -4,12 +4,14 @@ import os
 import sys
 from datetime import timedelta
 from pathlib import Path
+from unittest import mock
 
 import dense
 import torch
 import torch.distributed as dist
 
 import torch_relunmd as nmd
+from torch_relunmd.target import messages
 
 X = dense.sparse_noise(61, 45)
 KNOWN = dense.random_mask(61, 45, 0.9)
@@ -82,7 +84,22 @@ def everything(index, folder):
     found["columns"] = message(lambda: fit(index, X[:, index:]))
     found["solver"] = message(lambda: fit(index, solver="em"))
     found["symmetric"] = message(lambda: fit(index, GRAPH, symmetric=True))
+    found["sockets"] = messages._sockets[dist.group.WORLD] is not None
     torch.save(found, folder / f"{index}.pt")
+
+
+def everything_apart(index, folder):
+    """As on two machines, which cannot reach each other's sockets."""
+    with mock.patch("socket.socket.connect", side_effect=FileNotFoundError):
+        everything(index, folder)
+
+
+def outwait(index, folder):
+    group = dist.new_group(timeout=timedelta(seconds=3))
+    target = nmd.Target(X, process_group=group)
+    if index == 0:
+        torch.save(message(lambda: nmd.decompose(target, 2)), folder / "said.pt")
+    dist.barrier()
 
 
 def default_backend(index, folder):

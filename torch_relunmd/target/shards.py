@@ -39,8 +39,10 @@ class Shards:
         self.count = 1 if group is None else dist.get_world_size(group)
         # Such as "cpu:gloo,cuda:nccl". The default backend serves only the machine's accelerator.
         config = "cpu" if group is None else dist.get_backend_config(group)
-        self._served = [pair.partition(":")[0] for pair in config.split(",")]
-        self._device = "cpu" if "cpu" in self._served else self._served[0]
+        back_ends = dict(pair.partition(":")[::2] for pair in config.split(","))
+        self._device = "cpu" if "cpu" in back_ends else next(iter(back_ends))
+        # Gloo would copy to the CPU anyway, and all processes must take one route.
+        self._served = [device for device, name in back_ends.items() if name != "gloo"]
 
     def sum(self, tensor: Tensor) -> Tensor:
         """The sum of every process's ``tensor``."""

@@ -89,7 +89,7 @@ def _screen(theta: Factors, library: native.Library) -> tuple[native.Screen, obj
         H = H ^ -128  # read without a sign, that is H + 128
         row_offsets = math.ceil(theta.offset) - 128 * W.sum(1, dtype=torch.int32)
     if depth == 2:
-        W = W.view(len(W), -1, 2).repeat(1, 1, 2)
+        W = torch.stack([W.view(torch.int16)] * 2, dim=2)  # each pair of bytes twice
     operands = W, H, row_offsets
     job.W, job.H, job.row_offsets = map(native.pointer, operands)
     return job, operands
