@@ -1,5 +1,6 @@
 """How a fit scales with threads, processes and stacks, and whether processes exit cleanly."""
 
+import math
 import os
 import statistics
 import subprocess
@@ -25,48 +26,47 @@ _RANKS = {"mnist5k": 65, "k1b": 32, "k1b, transposed": 32, "graph": 32}
 _STEPS = 30
 
 
-def timed_fit(
-    bench: Bench, X: Any, rank: int, threads: tuple[int, ...], **options: Any
-) -> tuple[list[float], float]:
-    """The seconds with each number of threads; and the error after ten steps."""
-
-    def fit(count: int, steps: int = 2 if bench.quick else _STEPS) -> float:
-        torch.set_num_threads(count)
-        return nmd.decompose(X, rank, max_iter=steps, **options).error
-
-    return bench.fastest(*(partial(fit, count) for count in threads), repeats=3), fit(1, 10)
-
-
 def as_between_machines() -> AbstractContextManager[object]:
     return mock.patch("torch_relunmd.target.sockets.Sockets.connected", return_value=None)
 
 
-def timed_share(bench: Bench, X: Any, rank: int, store: str, index: int) -> tuple[float, ...]:
-    """The seconds for its share of a fit, the same through gloo, and for a whole fit; the error."""
+def timed_ways(bench: Bench, X: Any, rank: int, store: str, index: int) -> list[float]:
+    """In one of two processes: the best seconds for each way, then how the errors differ."""
     dist.init_process_group("gloo", f"file://{store}", rank=index, world_size=2)
-    half = X.shape[0] // 2
+    half, together, apart = X.shape[0] // 2, dist.new_group(), dist.new_group()
     rows = X[half:] if index else X[:half]
-    (seconds,), error = timed_fit(bench, rows, rank, (1,), process_group=dist.group.WORLD)
-    with as_between_machines():
-        (through_gloo,), _ = timed_fit(bench, rows, rank, (1,), process_group=dist.new_group())
+
+    def fit(X: Any, threads: int, group: Any, steps: int = 2 if bench.quick else _STEPS) -> float:
+        torch.set_num_threads(threads)
+        if X is None:
+            return 0.0
+        return nmd.decompose(X, rank, max_iter=steps, process_group=group).error
+
+    with as_between_machines():  # a group keeps the route that it first took
+        fit(rows, 1, apart, 1)
+    difference = abs(fit(rows, 1, together, 10) / fit(X, 1, None, 10) - 1)
+    alone = None if index else X
+    ways = (alone, 1, None), (alone, 2, None), (rows, 1, together), (rows, 1, apart), (X, 1, None)
+    best = [math.inf] * len(ways)
+    for _ in range(1 if bench.quick else 5):  # in turns, so that a busy moment hurts all alike
+        for k, way in enumerate(ways):
+            dist.barrier()
+            best[k] = min(best[k], bench.timed(partial(fit, *way))[0])
     dist.destroy_process_group()
-    return seconds, through_gloo, timed_fit(bench, X, rank, (1,))[0][0], error
+    return [*best, difference]
 
 
 def parallel(bench: Bench) -> None:
-    rows, threads = [], torch.get_num_threads()
-    graph = neighbour_graph(500 if bench.quick else 12_000)
-    found = bench.matrices(_RANKS) | {"graph": graph}
+    rows, found = [], bench.matrices(_RANKS)
     if "k1b" in found:
         found["k1b, transposed"] = found["k1b"].T.tocsr()
+    found["graph"] = neighbour_graph(500 if bench.quick else 12_000)
     for name, X in found.items():
-        (one, two), error = timed_fit(bench, X, _RANKS[name], (1, 2))
         with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(2, SPAWN) as pool:
-            share = partial(timed_share, bench, X, _RANKS[name], f"{folder}/store")
-            shared, through_gloo, apart, shared_error = map(max, *pool.map(share, range(2)))
-        speed_ups = one / two, one / shared, one / through_gloo, 2 * one / apart
-        rows.append((name, _RANKS[name], one, *speed_ups, abs(shared_error / error - 1)))
-    torch.set_num_threads(threads)
+            ways = partial(timed_ways, bench, X, _RANKS[name], f"{folder}/store")
+            one, *shared, separate, difference = map(max, *pool.map(ways, range(2)))
+        speed_ups = [one / seconds for seconds in (*shared, separate / 2)]
+        rows.append((name, _RANKS[name], one, *speed_ups, difference))
     header = (
         "matrix",
         "rank",
@@ -77,7 +77,7 @@ def parallel(bench: Bench) -> None:
         "two separate fits",
         "errors differ by",
     )
-    show(f"Speed-up of a whole fit of {_STEPS} steps on the CPU", header, rows)
+    show(f"Speed-up of a whole fit of {_STEPS} steps on the CPU; the best of five", header, rows)
 
 
 def stack_fit(bench: Bench, together: bool, options: dict[str, Any]) -> tuple[float, float]:
