@@ -58,6 +58,18 @@ def test_the_better_start_wins_the_race_from_either_lane(order):
     assert last.true_loss <= alone.true_loss
 
 
+def test_a_leader_that_is_about_to_reach_the_tolerance_is_not_interrupted():
+    X = dense.sparse_noise(61, 45)
+    alone, raced = (
+        nmd.decompose(X, 8, init=init, max_iter=400, tol=0).history[170].error
+        for init in ("random", "auto")
+    )
+    assert raced > alone  # far from the tolerance, the rival has its turn at this step
+    fit = nmd.decompose(X, 8, tol=alone)
+    assert fit.stop_reason == "tol"
+    assert 160 < fit.n_iter <= 170
+
+
 @pytest.mark.parametrize(("noise", "starts"), [(0.1, 1), (3, 2)])
 def test_a_dear_rival_runs_only_where_much_error_is_left(noise, starts, monkeypatch):
     monkeypatch.setattr(problem, "_CHEAP_RIVAL_WORK", 0)

@@ -60,7 +60,8 @@ def stepping(
     """
     model, target = solver.model, solver.target
     solver._budget, solver._tolerance = limits.max_iter, limits.tol
-    race = Race((solver, start), rival)
+    enough = limits.tol * target.scaled_norm
+    race = Race((solver, start), rival, enough * enough)
     points = iter(race)
     point = best = next(points)
     stopping = Stopping(limits, target, model.rank)

@@ -21,10 +21,11 @@ class Race:
     """The points of a fit. Once the leader has settled, a rival gets as many steps to beat it.
 
     So a fit that ends early pays nothing for the rival, and none stalls without having tried it.
+    The rival also waits while the leader is on course for the ``goal``, the loss that ends the fit.
     """
 
-    def __init__(self, leader: Runner, rival: Rival | None) -> None:
-        self._leader, self._rival = leader, rival
+    def __init__(self, leader: Runner, rival: Rival | None, goal: float = 0.0) -> None:
+        self._leader, self._rival, self._goal = leader, rival, goal
 
     @property
     def settled(self) -> bool:
@@ -38,7 +39,7 @@ class Race:
             for lead in points:
                 losses.append(lead.true_objective)
                 yield lead
-                if len(losses) > _HEAD_START and solver.settled:
+                if len(losses) > _HEAD_START and solver.settled and not self._on_course(losses):
                     break
             if (rival := self._rival(lead)) is not None:
                 others = rival[0].points(rival[1])
@@ -52,3 +53,7 @@ class Race:
             self._rival = None
             del rival, solver, lead  # the loser's memory
         yield from points
+
+    def _on_course(self, losses: list[float]) -> bool:
+        """Whether doubling the steps would reach the goal, if it gained as much as last time."""
+        return losses[-1] * losses[-1] < self._goal * losses[len(losses) // 2]
