@@ -123,6 +123,7 @@ def test_rounds_search_seldom_and_report_the_true_error(large, options):
 
 def test_rounds_that_miss_entries_end_and_never_hide_them(large, monkeypatch):
     monkeypatch.setattr(rounds, "_GROWTH", ())  # as if each had missed much
+    monkeypatch.setattr(rounds, "_ITERATION_COST", 4)  # and a search were not at its dearest
     order = torch.randperm(2000 * 2000, generator=torch.Generator().manual_seed(0))
     X = large.flatten()[order].view(2000, 2000)  # no geometry is left
     model = nmd.decompose(X, 16, max_iter=0).model
@@ -131,6 +132,32 @@ def test_rounds_that_miss_entries_end_and_never_hide_them(large, monkeypatch):
         stepper.step()
         assert stepper.error == pytest.approx(dense.relative_error(model(), X), rel=1e-4)
     assert "round" not in stepper.memory
+
+
+def test_where_a_search_is_dearest_rounds_end_only_once_they_stop_gaining():
+    longest, length = rounds._MOST_ITERATIONS, 32
+    for _ in range(5):
+        length = rounds.next_round(length, longest, before=9, seen=1, true=8)
+        assert length == rounds.FIRST_ROUND
+    length = rounds.next_round(length, longest, before=8, seen=1, true=9)
+    assert length >= 2
+    assert rounds.next_round(length, longest, before=9, seen=1, true=9) < 2
+
+
+def test_only_the_few_rows_that_a_round_threw_far_are_held_back():
+    start = torch.nn.functional.normalize(dense.gaussian(1000, 8))
+    start[0] = 0
+    free = start.clone()
+    free[1:] *= 1.1
+    free[1:4] = -start[1:4]
+    end = free.clone()
+    rounds.hold_back(start, end)
+    assert torch.equal(end[0], free[0])
+    assert torch.equal(end[4:], free[4:])
+    torch.testing.assert_close(end[1:4], 0.8 * start[1:4])
+    end = -start  # where all move far, that is no stray
+    rounds.hold_back(start, end)
+    torch.testing.assert_close(end, -start)
 
 
 def test_rounds_resume_exactly(large):

@@ -175,7 +175,7 @@ class SearchSpace:
     def scaled(self, scaling: list[Tensor], vector: Tensor) -> Tensor:
         """``vector`` times the preconditioner."""
         own, result = self.parts_of(scaling), torch.empty_like(vector)
-        rows, result_rows = self._rows(vector), self._rows(result)
+        rows, result_rows = self.rows(vector), self.rows(result)
         if own.blocks is not None:
             torch.bmm(rows[:, None], own.blocks, out=result_rows[:, None])
         for side, matrix in (slice(self.W_rows), own.for_W), (slice(self.W_rows, None), own.for_H):
@@ -194,9 +194,9 @@ class SearchSpace:
     def _joined(self, W: Tensor, Ht: Tensor, offset: float) -> Tensor:
         x = new_vector(self._fixed.W, self.length)
         if self._free.H:
-            torch.cat([W, Ht][not self._free.W :], out=self._rows(x))
+            torch.cat([W, Ht][not self._free.W :], out=self.rows(x))
         elif self._free.W:
-            self._rows(x).copy_(W)
+            self.rows(x).copy_(W)
         if self.has_offset:
             x[-1].fill_(offset)
         return x
@@ -216,7 +216,7 @@ class SearchSpace:
         self._last = x, Factors(W, H, totals()[1] if free.offset else offset)
         return self._last[1], totals
 
-    def _rows(self, x: Tensor) -> Tensor:
+    def rows(self, x: Tensor) -> Tensor:
         return x.as_strided((self.W_rows + self.H_columns, self.rank), (self.rank, 1))
 
 

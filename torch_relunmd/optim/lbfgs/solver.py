@@ -15,7 +15,7 @@ from ..updates.algebra import balanced
 from . import rules
 from .compiled import curvature_for
 from .curvature import Curvature, CurvatureMemory
-from .rounds import FIRST_ROUND, Neighbourhood, longest_round, next_round
+from .rounds import FIRST_ROUND, Neighbourhood, hold_back, longest_round, next_round
 from .schedule import STEADY_LEAK, Schedule, ScheduleMemory
 from .search_space import Probe, SearchSpace
 from .warm_up import symmetric_warmed_up, warmed_up
@@ -98,7 +98,8 @@ class ScaledLBFGS(Solver):
     def _round(self, space: SearchSpace, best: Point) -> Probe:
         """Iterate on the entries that matter near the present point; then measure exactly."""
         memory, schedule = self.memory, Schedule(self.memory["schedule"])
-        local = self._near(space, memory["probe"][0])
+        start, before = memory["probe"][0], Probe(*memory["probe"]).true_loss
+        local = self._near(space, start)
         if local is space:
             return self._iterate(space, best)
         for _ in range(memory["round"]):
@@ -107,9 +108,13 @@ class ScaledLBFGS(Solver):
             if schedule.cycle_is_over or error < _SAFELY_WITHIN * self._tolerance:
                 break
         del local  # its list, before the next is made
-        here = self._near(space, guess.x).probe(guess.x, schedule.leak)
+        x, seen = guess.x.clone(), guess.true_loss
+        hold_back(space.rows(start), space.rows(x))
+        del start, guess
+        memory["probe"] = []  # its vectors too
+        here = self._near(space, x).probe(x, schedule.leak)
         longest = longest_round(self.target, self.model.rank)
-        memory["round"] = next_round(memory["round"], longest, guess.true_loss, here.true_loss)
+        memory["round"] = next_round(memory["round"], longest, before, seen, here.true_loss)
         if memory["round"] < 2:
             del memory["round"]
             self._neighbourhood = None
