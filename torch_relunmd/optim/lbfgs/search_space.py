@@ -92,6 +92,9 @@ class SearchSpace:
             return self._last[1]
         return self._visit(Trial(x, lambda: [0.0, float(x[-1]) if self.has_offset else 0.0]))[0]
 
+    def rows(self, x: Tensor) -> Tensor:
+        return x.as_strided((self.W_rows + self.H_columns, self.rank), (self.rank, 1))
+
     def trial(self, x: Tensor, *numbers: Tensor) -> Trial:
         factors, offset = (x[:-1], x[-1]) if self.has_offset else (x, x.new_zeros(()))
         return Trial(x, Reading(torch.stack([dot(factors, factors), offset, *numbers])).values)
@@ -215,9 +218,6 @@ class SearchSpace:
         H = W.T if self._symmetric else own_H if free.H else H
         self._last = x, Factors(W, H, totals()[1] if free.offset else offset)
         return self._last[1], totals
-
-    def rows(self, x: Tensor) -> Tensor:
-        return x.as_strided((self.W_rows + self.H_columns, self.rank), (self.rank, 1))
 
 
 def _start(x: Tensor) -> int:

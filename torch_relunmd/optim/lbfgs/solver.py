@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ... import checks
 from ...kernels import Factors, ResidualPass, around
+from ...linalg import new_vector
 from ...models import FactorModel, ReLUNMD, SignedNMD, SymmetricReLUNMD
 from ...target import Matrix, Target
 from ..base import Point, Solver
@@ -108,7 +109,7 @@ class ScaledLBFGS(Solver):
             if schedule.cycle_is_over or error < _SAFELY_WITHIN * self._tolerance:
                 break
         del local  # its list, before the next is made
-        x, seen = guess.x.clone(), guess.true_loss
+        x, seen = new_vector(guess.x, space.length).copy_(guess.x), guess.true_loss
         hold_back(space.rows(start), space.rows(x))
         del start, guess
         memory["probe"] = []  # its vectors too
