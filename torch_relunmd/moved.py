@@ -11,7 +11,8 @@ from types import ModuleType
 # Only modules whose classes a released object can hold.
 _MODULES = {
     "nn.base": "nn.layers.base",
-    "nn.calibration": "nn.batches",
+    "nn.batches": "nn.trace.batches",
+    "nn.calibration": "nn.trace.batches",
     "nn.recording": "nn.attention.recorder",
     "nn.report": "nn.compression.report",
     "target.compressed": "target.sparse_rows",

@@ -42,7 +42,7 @@ def module_of(lightning):
 
 
 def trainer_of(lightning, epochs=1, **options):
-    callback = nmd.callbacks.NMDGating(rank=3, calibration=iter([DATA]), **QUICK)
+    callback = nmd.callbacks.NMDGating(rank=3, calibration=iter([DATA[:0], DATA]), **QUICK)
     quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
     return lightning.Trainer(
         accelerator="cpu", max_epochs=epochs, callbacks=[callback], **quiet, **options

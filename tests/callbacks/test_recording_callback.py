@@ -81,6 +81,26 @@ def test_a_compiled_module():
     assert_recorded(recorder)
 
 
+@pytest.mark.parametrize(
+    ("stage", "steps"),
+    [("train", [0, 1]), ("validate", [0, 1, 2]), ("test", [0]), ("predict", [0])],
+)
+def test_only_the_named_stage_is_recorded_and_not_the_sanity_run(stage, steps):
+    class Staged(Net):
+        validation_step = test_step = predict_step = Steps.training_step
+
+    net, recorder = Staged(), AttentionRecorder(nbytes=500, effort=0, every_n_steps=1, stage=stage)
+    trainer = lightning.Trainer(
+        accelerator="cpu", max_epochs=1, callbacks=[recorder], logger=False,
+        enable_checkpointing=False, enable_progress_bar=False, enable_model_summary=False,
+    )  # fmt: skip
+    loader = torch.utils.data.DataLoader
+    trainer.fit(net, loader(X, 4), loader(X, 3))
+    trainer.test(net, loader(X, 8), verbose=False)
+    trainer.predict(net, loader(X, 8))
+    assert recorder.steps == steps
+
+
 def test_a_compression_in_a_recorded_step_finds_no_hooks():
     recorder = new_recorder(layers="keys")
     net = fit(Net(), recorder, nmd.callbacks.NMDCompression(0.5, step=2, effort=0))

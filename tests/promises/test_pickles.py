@@ -10,14 +10,42 @@ from torch.testing import assert_close
 
 import torch_relunmd as nmd
 
+CLASSES = {
+    1: {
+        "general": nmd.ReLUNMD,
+        "symmetric": nmd.SymmetricReLUNMD,
+        "signed": nmd.SignedNMD,
+        "packed": nmd.PackedMatrix,
+        "stack": nmd.PackedStack,
+        "network": torch.nn.Sequential,
+        "linear": nmd.nn.NMDLinear,
+        "convolution": nmd.nn.NMDConv2d,
+        "embedding": nmd.nn.NMDEmbedding,
+    }
+}
+CLASSES[2] = CLASSES[1] | {
+    "ceiling": nmd.ReLUNMD,
+    "models": nmd.ModelStack,
+    **dict.fromkeys(["softmax", "saturated", "pruned"], nmd.PackedMatrix),
+    "gated": torch.nn.Sequential,
+    "activations": nmd.ActivationNMD,
+}
 
-@pytest.fixture(params=[1, 2])
-def kept(request):
-    return torch.load(record.HERE / f"format-{request.param}-pickles.pt", weights_only=False)
+
+@pytest.fixture(params=CLASSES)
+def version(request):
+    return request.param
 
 
-def test_modules_give_their_outputs_and_pickle_again(kept):
-    assert len(kept["modules"]) in (9, 16)
+@pytest.fixture
+def kept(version):
+    return torch.load(record.HERE / f"format-{version}-pickles.pt", weights_only=False)
+
+
+def test_modules_give_their_outputs_and_pickle_again(kept, version):
+    assert {name: type(module) for name, (module, *_) in kept["modules"].items()} == CLASSES[
+        version
+    ]
     for module, arguments, wanted in kept["modules"].values():
         assert_close(module(*arguments), wanted)
         assert_close(pickle.loads(pickle.dumps(module))(*arguments), wanted)

@@ -48,15 +48,15 @@ class PackedCheckpoints(CheckpointIO):
             if name in replaced and f"{key}.matrix.layout" in state:
                 # As they are held, so that a resumed fit goes on exactly.
                 held = replaced[name].matrix.state_dict(keep_vars=True)
-                matrices[key] = {own: value.detach() for own, value in held.items()}
-                for own in [own for own in state if own.startswith(f"{key}.matrix.")]:
-                    del state[own]
+                matrices[key] = {part: value.detach() for part, value in held.items()}
+                for entry in [entry for entry in state if entry.startswith(f"{key}.matrix.")]:
+                    del state[entry]
                 markers[f"{key}.weight"] = state[f"{key}.weight"]
                 if not self._small:
                     state[f"{key}.weight"] = _dense_weight(replaced[name])
         kept = {"format": CHECKPOINT_FORMAT, "matrices": matrices, "markers": markers}
         kept["parameters"] = arrangement(self._trainer.optimizers, module)
-        kept["frozen"] = [name for name, own in module.named_parameters() if not own.requires_grad]
+        kept["frozen"] = [name for name, p in module.named_parameters() if not p.requires_grad]
         checkpoint = checkpoint | {"state_dict": state, CHECKPOINT_KEY: kept}
         self._inner.save_checkpoint(checkpoint, path, storage_options=storage_options)
 
@@ -108,14 +108,14 @@ class PackedCheckpoints(CheckpointIO):
         if trainer.state.fn != "fit":
             for layer in new.values():
                 layer.matrix._round()
-        dense = {name: dense_successor(own) for name, own in replaced.items() if name not in new}
+        dense = {name: dense_successor(old) for name, old in replaced.items() if name not in new}
         running.swap_layers(trainer, dense | new)
         if trainer.state.fn == "fit" and CHECKPOINT_KEY in checkpoint:
             names = list(checkpoint[CHECKPOINT_KEY]["parameters"])
             saved = checkpoint.get("optimizer_states", ())
             for optimizer, state in zip(trainer.optimizers, saved, strict=False):
-                own = [names.pop(0) for _ in state["param_groups"][: len(names)]]
-                arrange_on_loading(optimizer, own, module)
+                groups = [names.pop(0) for _ in state["param_groups"][: len(names)]]
+                arrange_on_loading(optimizer, groups, module)
 
     def _layers_of(self, checkpoint: dict[str, Any]) -> dict[str, NMDLayer]:
         module = self._trainer.lightning_module
@@ -124,7 +124,7 @@ class PackedCheckpoints(CheckpointIO):
             raise ValueError(
                 f"The checkpoint has a packed layer {unknown[0]}, but this module has none."
             )
-        return running.packed_layers(module, {names[key]: own for key, own in matrices.items()})
+        return running.packed_layers(module, {names[key]: matrices[key] for key in matrices})
 
 
 def _dense_weight(layer: NMDLayer) -> Tensor:
@@ -134,5 +134,5 @@ def _dense_weight(layer: NMDLayer) -> Tensor:
 
 def _finetuned_groups(checkpoint: dict[str, Any]) -> list[list[dict[str, Any]]]:
     """For each optimizer, the groups that a finetuning callback has kept."""
-    states = (own for own in checkpoint.get("callbacks", {}).values() if isinstance(own, dict))
-    return [groups for own in states for groups in own.get(_FINETUNING_GROUPS, {}).values()]
+    states = (s for s in checkpoint.get("callbacks", {}).values() if isinstance(s, dict))
+    return [groups for state in states for groups in state.get(_FINETUNING_GROUPS, {}).values()]

@@ -11,10 +11,10 @@ from lightning.pytorch.utilities import rank_zero_warn
 
 from .. import checks
 from ..nn import Report
-from ..nn.batches import Forward
 from ..nn.compression.planning import Options, plan
 from ..nn.compression.report import Sizes, for_network
 from ..nn.selectors import Selection, choose_layers, read_selection
+from ..nn.trace import Forward
 from . import refusals
 from . import trainer as running
 from .checkpoints import PackedCheckpoints
@@ -95,7 +95,8 @@ class NMDCompression(Callback):
         if sum(isinstance(other, NMDCompression) for other in callbacks) > 1:
             raise ValueError("A Trainer takes one NMDCompression; use its stages= and layers=.")
         if stage == "fit":
-            refusals.check_strategy(trainer)
+            refusals.check_strategy(trainer, "NMDCompression", "nn.compress")
+            refusals.check_rewrapping(trainer)
             refusals.check_callbacks(callbacks)
             if next(pl_module.children(), None) is not None:  # else configure_model has yet to run
                 choose_layers(pl_module, self._layers, self._exclude)
@@ -149,20 +150,12 @@ class NMDCompression(Callback):
         stage = min(elapsed // self._every + 1, self._stages)
         if stage <= self._stages_done:
             return
-        # The first process decides, so that all hold the same layers.
-        outcome: Any = None
-        if trainer.is_global_zero:
-            try:
-                outcome = self._planned(trainer, module, stage)
-            except Exception as error:
-                trainer.strategy.broadcast(f"{type(error).__name__}: {error}")
-                raise
-        outcome = trainer.strategy.broadcast(outcome)
-        if isinstance(outcome, str):
-            raise RuntimeError(f"Compression failed in the first process. {outcome}")
+        states, biases, report = running.from_first_process(
+            trainer, "Compression", lambda: self._planned(trainer, module, stage)
+        )
         before = Sizes.of(module)
-        running.swap_layers(trainer, running.packed_layers(module, *outcome[:2]))
-        self.report, self._stages_done = for_network(outcome[2], module, before), stage
+        running.swap_layers(trainer, running.packed_layers(module, states, biases))
+        self.report, self._stages_done = for_network(report, module, before), stage
         running.train_values(trainer, self._train_values and not self._at_end)
         _log(trainer, self.report)
 

@@ -4,22 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict
-from itertools import islice
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
-from ..nn.batches import Forward, as_batches
 from ..nn.gating.api import Options, check_calibration, gate
 from ..nn.gating.blocks import find_blocks
 from ..nn.gating.layers import Predictor
 from ..nn.gating.report import GateReport
 from ..nn.gating.state import describe_gates, rebuild_gates, remove_gates
 from ..nn.selectors import Selection, read_selection
-from .frameworks import Callback, framework
-from .trainer import as_in_training
+from ..nn.trace.batches import Forward, as_batches, numbered_batches
+from .frameworks import Callback
+from .refusals import check_strategy
+from .trainer import as_in_training, from_first_process
 
 
 class NMDGating(Callback):
@@ -69,7 +69,7 @@ class NMDGating(Callback):
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if stage == "fit":
-            _check_strategy(trainer)
+            check_strategy(trainer, "NMDGating", "nn.gate")
             remove_gates(pl_module)
             self.report, self._lost_gates = None, False
         elif describe_gates(pl_module):
@@ -82,7 +82,8 @@ class NMDGating(Callback):
             self._on_load = None
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        one_batch = islice(as_in_training(trainer, self._calibration), 1)
+        _, first = next(numbered_batches(self._calibration))
+        one_batch = as_in_training(trainer, [first])
         find_blocks(pl_module, one_batch, self._layers, self._exclude, self._forward)
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -106,27 +107,19 @@ class NMDGating(Callback):
             self._lost_gates = True
 
     def _gate(self, trainer: Trainer, module: LightningModule) -> None:
-        # The first process decides, since timings differ and all must hold the same gates.
-        outcome: Any = None
-        if trainer.is_global_zero:
-            try:
-                report = gate(
-                    module,
-                    calibration=as_in_training(trainer, self._calibration),
-                    layers=self._layers,
-                    exclude=self._exclude,
-                    forward=self._forward,
-                    **asdict(self._options),
-                )
-            except Exception as error:
-                trainer.strategy.broadcast(f"{type(error).__name__}: {error}")
-                raise
+        def gated() -> tuple[GateReport, Any, dict[str, Tensor]]:
+            report = gate(
+                module,
+                calibration=as_in_training(trainer, self._calibration),
+                layers=self._layers,
+                exclude=self._exclude,
+                forward=self._forward,
+                **asdict(self._options),
+            )
             state = {key: value.cpu() for key, value in _predictor_state(module).items()}
-            outcome = report, describe_gates(module), state
-        outcome = trainer.strategy.broadcast(outcome)
-        if isinstance(outcome, str):
-            raise RuntimeError(f"Gating failed in the first process. {outcome}")
-        self.report, description, state = outcome
+            return report, describe_gates(module), state
+
+        self.report, description, state = from_first_process(trainer, "Gating", gated)
         self._lost_gates = False
         if not trainer.is_global_zero:
             rebuild_gates(module, description)
@@ -136,18 +129,7 @@ class NMDGating(Callback):
 
 def _predictor_state(module: nn.Module) -> dict[str, Tensor]:
     """The entries of its ``state_dict`` that the gates add."""
-    predictors = (own for own in module.modules() if isinstance(own, Predictor))
-    own = {id(buffer) for predictor in predictors for buffer in predictor.buffers()}
+    predictors = (part for part in module.modules() if isinstance(part, Predictor))
+    added = {id(buffer) for predictor in predictors for buffer in predictor.buffers()}
     state = module.state_dict(keep_vars=True)
-    return {key: value for key, value in state.items() if id(value) in own}
-
-
-def _check_strategy(trainer: Trainer) -> None:
-    strategy, kinds = trainer.strategy, framework(trainer).strategies
-    whole = isinstance(strategy, kinds.SingleDeviceStrategy | kinds.DDPStrategy)
-    sharded = isinstance(strategy, kinds.DeepSpeedStrategy) or strategy.root_device.type == "xla"
-    if not whole or sharded or "MultiProcessing" in type(strategy.launcher).__name__:
-        raise ValueError(
-            "NMDGating cannot gate a module that is sharded, or trained in spawned or forked "
-            'processes. Use one device or strategy="ddp", or call nn.gate after the fit.'
-        )
+    return {key: value for key, value in state.items() if id(value) in added}

@@ -31,11 +31,11 @@ def swap_parameters(
     optimizer: Optimizer, old: Mapping[str, nn.Parameter], new: Mapping[str, nn.Parameter]
 ) -> None:
     """A layer's ``new`` parameters join its old weight's group, and a new bias the old one's."""
-    before, after = ({id(p) for p in own.values()} for own in (old, new))
+    before, after = ({id(p) for p in side.values()} for side in (old, new))
     arriving: dict[bool, list[tuple[str, nn.Parameter]]] = {True: [], False: []}
-    for own, parameter in new.items():
+    for new_name, parameter in new.items():
         if id(parameter) not in before:
-            arriving[own == "bias"].append((own, parameter))
+            arriving[new_name == "bias"].append((new_name, parameter))
     names = {id(parameter): name for name, parameter in old.items()}
     for group in optimizer.param_groups:
         labels = group.get("param_names", [""] * len(group["params"]))
@@ -47,7 +47,7 @@ def swap_parameters(
             else:
                 optimizer.state.pop(parameter, None)
             if name is not None and (successors := arriving.pop(name.startswith("bias"), [])):
-                pairs += [(label.removesuffix(name) + own, p) for own, p in successors]
+                pairs += [(label.removesuffix(name) + end, p) for end, p in successors]
                 _give_first_state(optimizer, [p for _, p in successors])
         labels[:], group["params"][:] = [pair[0] for pair in pairs], [pair[1] for pair in pairs]
 
@@ -67,10 +67,10 @@ def arrange_on_loading(optimizer: Optimizer, names: Arrangement, module: nn.Modu
     def arrange(*_: object) -> None:
         handle.remove()
         parameters, groups = dict(module.named_parameters()), optimizer.param_groups
-        if all(name in parameters for own in names for name in own):
+        if all(name in parameters for saved in names for name in saved):
             groups += [dict(groups[0]) for _ in names[len(groups) :]]
-            for group, own in zip(groups, names, strict=False):
-                group["params"] = [parameters[str(name)] for name in own]
+            for group, saved in zip(groups, names, strict=False):
+                group["params"] = [parameters[str(name)] for name in saved]
 
     handle = optimizer.register_load_state_dict_pre_hook(arrange)
 

@@ -76,26 +76,9 @@ class AttentionRecorder(Recordings, Callback):
     def on_train_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any
     ) -> None:
-        self._begin("train", trainer, pl_module)
-
-    def on_validation_batch_start(
-        self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any
-    ) -> None:
-        self._begin("validate", trainer, pl_module)
-
-    def on_test_batch_start(
-        self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any
-    ) -> None:
-        self._begin("test", trainer, pl_module)
-
-    def on_predict_batch_start(
-        self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any
-    ) -> None:
-        self._begin("predict", trainer, pl_module)
-
-    def _begin(self, stage: str, trainer: Trainer, pl_module: LightningModule) -> None:
         self._undo.close()  # a batch that was skipped has no end
-        if stage != self._stage or trainer.sanity_checking or not trainer.is_global_zero:
+        stage = self._stage
+        if trainer.state.stage != stage or not trainer.is_global_zero:
             return
         step = trainer.global_step if stage == "train" else self._batches
         self._batches += 1
@@ -105,21 +88,23 @@ class AttentionRecorder(Recordings, Callback):
             self._undo.enter_context(made_visible(pl_module))
             self._watch_next_call(pl_module, _STAGES[stage], step)
 
+    on_validation_batch_start = on_test_batch_start = on_predict_batch_start = on_train_batch_start
+
     def _watch_next_call(self, module: LightningModule, name: str, step: int) -> None:
         """Only the step itself: neither the optimizer nor other callbacks meet our hooks."""
-        method, own = getattr(module, name), vars(module).get(name)
+        method, replaced = getattr(module, name), vars(module).get(name)
 
         def restore() -> None:
             vars(module).pop(name, None)
-            if own is not None:
-                vars(module)[name] = own
+            if replaced is not None:
+                vars(module)[name] = replaced
 
         @wraps(method)
         def watched(*args: Any, **kwargs: Any) -> Any:
             restore()
             watcher = Watcher(module, self._selectors, self._packed, keep)
-            with watcher.watching():
-                result = watcher.call(method, *args, **kwargs)
+            with watcher.tracer.watching() as tracer:
+                result = tracer.run(method, *args, **kwargs)
             watcher.report(any_records=bool(self._records))
             return result
 

@@ -14,32 +14,32 @@ from .frameworks import framework
 from .optimizers import twin
 
 _AVERAGING = {"StochasticWeightAveraging", "WeightAveraging"}
-_WAY_OUT = "call nn.compress before or after the fit instead"
 
 
-def check_strategy(trainer: Trainer) -> None:
+def check_strategy(trainer: Trainer, callback: str, function: str) -> None:
+    """Each process must hold the whole module, and the user's process must be one of them."""
     strategy, kinds = trainer.strategy, framework(trainer).strategies
-    is_built_in = type(strategy).__module__.startswith(kinds.__name__)
-    is_ddp = isinstance(strategy, kinds.DDPStrategy)
-    is_single = isinstance(strategy, kinds.SingleDeviceStrategy)
-    is_sharded = is_ddp and is_built_in and type(strategy) is not kinds.DDPStrategy
-    if is_sharded or not (is_ddp or (is_single and strategy.root_device.type != "xla")):
+    whole = isinstance(strategy, kinds.SingleDeviceStrategy | kinds.DDPStrategy)
+    sharded = isinstance(strategy, kinds.DeepSpeedStrategy) or strategy.root_device.type == "xla"
+    if not whole or sharded:
+        cause = f"change layers under {type(strategy).__name__}"
+    elif "MultiProcessing" in type(strategy.launcher).__name__:
+        cause = "hand new layers back from spawned or forked processes"
+    else:
+        return
+    raise ValueError(
+        f'{callback} cannot {cause}. Use one device or strategy="ddp", or call {function} outside '
+        "the fit."
+    )
+
+
+def check_rewrapping(trainer: Trainer) -> None:
+    """torch has no public way to take DDP off a module."""
+    is_ddp = isinstance(trainer.strategy, framework(trainer).strategies.DDPStrategy)
+    if is_ddp and not hasattr(DistributedDataParallel, "_remove_autograd_hooks"):
         raise ValueError(
-            f"NMDCompression cannot replace layers under {type(strategy).__name__}. Use one device "
-            "or DDP, or call nn.compress before the fit."
-        )
-    # Neither library has a public way to do these two things.
-    needed = (strategy, "_start_method"), (DistributedDataParallel, "_remove_autograd_hooks")
-    for owner, name in needed if is_ddp else ():
-        if not hasattr(owner, name):
-            raise ValueError(
-                f"NMDCompression cannot replace layers under DDP with these versions of torch and "
-                f"Lightning, which lack {name}. Upgrade torch-relunmd, or {_WAY_OUT}."
-            )
-    if is_ddp and vars(strategy)["_start_method"] != "popen":
-        raise ValueError(
-            "NMDCompression cannot hand new layers back from spawned or forked processes; use "
-            'strategy="ddp".'
+            "NMDCompression cannot replace layers under DDP with versions of torch that lack "
+            "_remove_autograd_hooks. Upgrade torch-relunmd, or call nn.compress outside the fit."
         )
 
 
@@ -54,9 +54,10 @@ def check_callbacks(callbacks: Iterable[Callback]) -> None:
 
 
 def check_optimizers(trainer: Trainer, layers: Iterable[nn.Module]) -> None:
-    weights = {id(p) for own in layers for name, p in own.named_parameters() if "bias" not in name}
+    named = (pair for layer in layers for pair in layer.named_parameters())
+    weights = {id(p) for name, p in named if "bias" not in name}
     for optimizer in trainer.optimizers:
-        trained = [p for own in optimizer.param_groups for p in own["params"] if id(p) in weights]
+        trained = [p for g in optimizer.param_groups for p in g["params"] if id(p) in weights]
         is_fixed = isinstance(optimizer, LBFGS) or hasattr(optimizer, "consolidate_state_dict")
         if is_fixed or (trained and not _steps_a_vector(optimizer, trained[0])):
             raise ValueError(

@@ -1,21 +1,23 @@
-"""Change a module's layers under a running Trainer, keeping its optimizers and DDP in step."""
+"""Work under a running Trainer: its batches' hooks, its optimizers and its processes."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, TypeVar
 
 from lightning.pytorch import Trainer
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from ..nn.batches import as_batches, for_network
 from ..nn.compression.api import holding
 from ..nn.layers.base import NMDLayer
 from ..nn.selectors import replace_layers
 from ..nn.serialization import rebuilt_matrices
+from ..nn.trace.batches import as_batches, for_network
 from .frameworks import framework
 from .optimizers import swap_parameters
+
+Outcome = TypeVar("Outcome", bound=tuple[Any, ...])
 
 
 def packed_layers(
@@ -49,9 +51,8 @@ def swap_layers(trainer: Trainer, new: Mapping[str, nn.Module]) -> None:
 def train_values(trainer: Trainer, wanted: bool) -> None:
     """Give the replaced layers unrounded copies of their numbers, or take those away."""
     layers = replaced_layers(trainer.lightning_module).values()
-    changed = [
-        own for own in layers if own.matrix._layout.coded and own.matrix._is_unrounded != wanted
-    ]
+    coded = (layer for layer in layers if layer.matrix._layout.coded)
+    changed = [layer for layer in coded if layer.matrix._is_unrounded != wanted]
     for layer in changed:
         before = dict(layer.named_parameters())
         layer.matrix._unround() if wanted else layer.matrix._round()
@@ -64,6 +65,21 @@ def freeze_only(trainer: Trainer, names: list[str]) -> None:
     for name, parameter in trainer.lightning_module.named_parameters():
         parameter.requires_grad_(name not in names)
     _wrap_anew(trainer)
+
+
+def from_first_process(trainer: Trainer, what: str, work: Callable[[], Outcome]) -> Outcome:
+    """The first process does the work, so that all hold the same layers, or all fail."""
+    outcome: Any = None
+    if trainer.is_global_zero:
+        try:
+            outcome = work()
+        except Exception as error:
+            trainer.strategy.broadcast(f"{type(error).__name__}: {error}")
+            raise
+    received: Outcome | str = trainer.strategy.broadcast(outcome)
+    if isinstance(received, str):
+        raise RuntimeError(f"{what} failed in the first process. {received}")
+    return received
 
 
 def as_in_training(trainer: Trainer, calibration: Any) -> Iterator[Any]:

@@ -5,7 +5,7 @@ from .factors import entry_sum, inverse_gram, sharded_qr, squared_norm, whitenin
 from .memory import check_dense_fits, keep_freed_memory, new_vector
 from .operators import SPARE_VECTORS, Operator, Sparse, subspace_iteration
 from .portable import as_float64, capable_device, eigh, on_capable_device, qr, svd
-from .precision import exact_arithmetic, without_autocast
+from .precision import exact_arithmetic, widened, without_autocast
 from .readings import Reading
 from .thin_products import gram, thin_product
 from .vector_sums import dot, dots
@@ -39,5 +39,6 @@ __all__ = [
     "thin_product",
     "unit_triangle",
     "whitening",
+    "widened",
     "without_autocast",
 ]

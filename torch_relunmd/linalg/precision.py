@@ -121,6 +121,11 @@ def exact_arithmetic(device: torch.device) -> AbstractContextManager[object]:
     return without_autocast(device)
 
 
+def widened(tensor: torch.Tensor) -> torch.Tensor:
+    """Detached, and in at least single precision."""
+    return tensor.detach().to(torch.promote_types(tensor.dtype, torch.float32))
+
+
 @contextmanager
 def _without_graph(device: torch.device) -> Iterator[None]:
     with torch.inference_mode(False), torch.no_grad(), without_autocast(device):

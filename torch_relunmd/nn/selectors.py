@@ -62,37 +62,55 @@ def matching(
     chosen: set[str] = set()
     for selector in selectors:
         hits = {name for name, module in modules.items() if _matches(selector, name, module)}
-        own = {name for name in candidates if hits & (_lineage(name) if inside else {name})}
-        if not own:
+        found = {name for name in candidates if hits & (_lineage(name) if inside else {name})}
+        if not found:
             listed = ", ".join(filter(None, candidates[:12])) or "none"
             raise ValueError(
                 f"No layer matches {getattr(selector, '__name__', selector)!r}. Those that could "
                 f"be chosen: {listed}{', …' if len(candidates) > 12 else ''}."
             )
-        chosen |= own
+        chosen |= found
     return {name: modules[name] for name in candidates if name in chosen}
+
+
+def check_network(net: object) -> None:
+    if not isinstance(net, nn.Module):
+        raise TypeError(f"net must be an nn.Module, not a {type(net).__name__}.")
+
+
+def chosen_and_excluded(
+    net: nn.Module,
+    layers: Selection | None,
+    exclude: Selection,
+    eligible: Callable[[nn.Module], object],
+) -> tuple[dict[str, nn.Module], dict[str, nn.Module]]:
+    """The eligible layers that the arguments ``layers=`` and ``exclude=`` leave, and take out."""
+    selectors = ("*",) if layers is None else read_selection(layers, "layers")
+    chosen = matching(net, selectors, eligible, inside=True)
+    excluded = matching(net, read_selection(exclude, "exclude"), eligible, inside=True)
+    return {name: layer for name, layer in chosen.items() if name not in excluded}, excluded
 
 
 def choose_layers(
     net: nn.Module, layers: Selection | None, exclude: Selection
 ) -> dict[str, nn.Module]:
-    if not isinstance(net, nn.Module):
-        raise TypeError(f"net must be an nn.Module, not a {type(net).__name__}.")
+    check_network(net)
     if stand_in(net):
         raise ValueError("A lone layer cannot be replaced in place; wrap it in nn.Sequential.")
-    selectors = ("*",) if layers is None else read_selection(layers, "layers")
-    chosen = matching(net, selectors, stand_in, inside=True)
-    excluded = matching(net, read_selection(exclude, "exclude"), stand_in, inside=True)
-    if chosen.keys() <= excluded.keys():
+    if not (chosen := chosen_and_excluded(net, layers, exclude, stand_in)[0]):
         raise ValueError("No layer is left to compress; choose more, or exclude fewer.")
-    return {name: layer for name, layer in chosen.items() if name not in excluded}
+    return chosen
+
+
+def owner_counts(net: nn.Module) -> Counter[int]:
+    """By a parameter's id, how many modules hold it."""
+    return Counter(id(p) for module in net.modules() for p in module.parameters(recurse=False))
 
 
 def obstacles(net: nn.Module, layers: Mapping[str, nn.Module]) -> dict[str, str]:
     """For each layer that must stay as it is, the reason."""
-    owners = Counter(id(p) for module in net.modules() for p in module.parameters(recurse=False))
-    reasons = {name: _obstacle(layer, owners) for name, layer in layers.items()}
-    return {name: reason for name, reason in reasons.items() if reason}
+    owners = owner_counts(net)
+    return {name: why for name, layer in layers.items() if (why := _obstacle(layer, owners))}
 
 
 def layers_by_key(net: nn.Module) -> dict[str, str]:
@@ -115,9 +133,9 @@ def layers_by_key(net: nn.Module) -> dict[str, str]:
                 if isinstance(layer, NMDLayer)
                 else source_parameter(layer, "weight")
             )
-            own = {key.rsplit(".", 1 + is_packed)[0] for key in keys[id(mark)]}
+            prefixes = {key.rsplit(".", 1 + is_packed)[0] for key in keys[id(mark)]}
             # A tied weight has the keys of other layers too.
-            found |= dict.fromkeys(sorted(own & {*names[id(layer)]} or own), name)
+            found |= dict.fromkeys(sorted(prefixes & {*names[id(layer)]} or prefixes), name)
     return found
 
 

@@ -9,6 +9,7 @@ from torch.nn import functional as F
 from transformers.pytorch_utils import Conv1D
 
 from torch_relunmd.nn.gating.flow import ReLUFlow
+from torch_relunmd.nn.trace import Tracer
 
 
 class Net(nn.Module):
@@ -27,7 +28,9 @@ class Output:
 
 
 def feeds(net, x, *names):
-    with ReLUFlow({name: net.get_submodule(name) for name in names}).watching(net.eval()) as flow:
+    layers = {name: net.get_submodule(name) for name in names}
+    flow = ReLUFlow(net.eval(), layers)
+    with Tracer(net, layers.values(), lambda: [flow]).watching():
         output = net(x)
         if isinstance(output, torch.Tensor) and output.requires_grad:
             output.sum().backward()
@@ -122,17 +125,3 @@ def test_a_batch_norm_must_run_along_the_units():
     x = torch.randn(2, 8, 6)
     assert not feeds(Net(lambda net, h: net.norm(h).relu()), x, "first")
     assert feeds(Net(lambda net, h: net.norm(h.permute(0, 2, 1)).relu()), x, "first")
-
-
-def test_a_paused_hook_may_read_and_no_hook_is_left():
-    net = Net(lambda net, h: net.second(h.relu()))
-    flow = ReLUFlow({"first": net.first})
-
-    def read(layer, inputs, output):
-        with flow.paused():
-            output.sum()
-
-    with net.first.register_forward_hook(read), flow.watching(net):
-        net(torch.randn(4, 6))
-    assert list(flow.feeds()) == ["first"]
-    assert not any(module._forward_hooks for module in net.modules())

@@ -3,7 +3,9 @@
 import pytest
 import torch
 
-from torch_relunmd.nn.gating.thin import fit_through_relu
+import torch_relunmd as nmd
+from torch_relunmd.nn.gating import thin
+from torch_relunmd.nn.gating.thin import fit_through_relu, model_for
 
 
 @pytest.fixture
@@ -19,6 +21,12 @@ def error(got, wanted):
     return float((got - wanted).norm() / wanted.norm())
 
 
+def by_svd(seen, outputs):
+    """The outputs, within the four main directions of those that were seen."""
+    basis = torch.linalg.svd(seen - seen.mean(0), full_matrices=False).Vh[:4]
+    return (outputs - seen.mean(0)) @ basis.T @ basis + seen.mean(0)
+
+
 def test_it_beats_the_calibrated_svd_across_a_batch_norm(layer):
     weight, bias, A, held_out = layer
     scale, shift = torch.randn(96), torch.randn(96)
@@ -30,11 +38,11 @@ def test_it_beats_the_calibrated_svd_across_a_batch_norm(layer):
 
     fit = fit_through_relu(weight, bias, 4, iter(A.split(100)), scale=scale, shift=shift)
     seen, wanted = outputs(weight, bias, A), outputs(weight, bias)
-    basis = torch.linalg.svd(seen - seen.mean(0), full_matrices=False).Vh[:4]
-    by_svd = (wanted - seen.mean(0)) @ basis.T @ basis + seen.mean(0)
     ours = error(outputs(fit.W @ fit.H, fit.bias).relu(), wanted.relu())
     assert (fit.W.shape, fit.H.shape) == ((96, 4), (4, 32))
-    assert ours < 0.7 * error(by_svd.relu(), wanted.relu())
+    theirs = error(by_svd(seen, wanted).relu(), wanted.relu())
+    assert ours < 0.7 * theirs
+    assert fit.svd_error == pytest.approx(theirs, rel=0.15)
     assert fit.error == pytest.approx(ours, rel=0.15)
 
 
@@ -57,7 +65,22 @@ def test_a_layer_of_low_rank_is_kept_whatever_the_rows_and_their_size(rows, size
     A[:, 0] = 0
     fit = fit_through_relu(weight, None, 3, A, effort=0.1)
     assert error(fit.W @ fit.H, weight) < 0.01
-    assert fit.error <= fit.svd_error < 1e-3
+    unseen = size * torch.randn(200, 12)
+    assert error((unseen @ fit.H.T @ fit.W.T + fit.bias).relu(), (unseen @ weight.T).relu()) < 0.01
+
+
+def test_a_fit_that_goes_astray_gives_way_to_the_calibrated_svd(layer, monkeypatch):
+    weight, bias, A, held_out = layer
+    models = []
+    monkeypatch.setattr(
+        thin, "model_for", lambda *given: models.append(model_for(*given)) or models[0]
+    )
+    monkeypatch.setattr(nmd.optim.WhitenedAdam, "step", lambda _: models[0].bias.data.add_(1))
+    fit = fit_through_relu(weight, bias, 4, A, effort=0.01)
+    got = (held_out @ fit.H.T @ fit.W.T + fit.bias).relu()
+    wanted = held_out @ weight.T + bias
+    theirs = error(by_svd(A @ weight.T + bias, wanted).relu(), wanted.relu())
+    assert error(got, wanted.relu()) == pytest.approx(theirs, rel=0.05)
 
 
 def test_sixteen_bits_autocast_and_inference_mode_change_nothing(layer):

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ...linalg import without_autocast
+from ...linalg import widened, without_autocast
 from .layout import Attention
 
 
@@ -76,7 +76,9 @@ def flex(
     return _attention(output, inputs, query, key, scale, modified)
 
 
-def flex_learns_scores(query: Tensor, score_mod: Callable[..., Tensor]) -> bool:
+def flex_learns_scores(
+    query: Tensor, key: Tensor, value: Tensor, score_mod: Callable[..., Tensor], *_: object
+) -> bool:
     """Whether ``score_mod`` brings in a tensor that needs gradients."""
     index = torch.zeros((), dtype=torch.int, device=query.device)
     return score_mod(query.new_zeros(()), index, index, index, index).requires_grad
@@ -87,8 +89,8 @@ def multi_head(*args: Any, **kwargs: Any) -> Attention:
     forward = functional.multi_head_attention_forward
     given = inspect.signature(forward).bind(*args, **kwargs).arguments
     precise: dict[str, Any] = {
-        name: _precise(own) if isinstance(own, Tensor) and own.is_floating_point() else own
-        for name, own in given.items()
+        name: widened(value) if isinstance(value, Tensor) and value.is_floating_point() else value
+        for name, value in given.items()
     }
     precise.update(training=False, need_weights=True, average_attn_weights=False)
     maps = forward(**precise)[1]
@@ -110,19 +112,15 @@ def _attention(
     query, key = query.detach(), key.detach()
     factor = query.shape[-1] ** -0.5 if scale is None else scale
 
-    def own(tensor: Tensor, index: tuple[int, ...]) -> Tensor:
+    def head(tensor: Tensor, index: tuple[int, ...]) -> Tensor:
         # An axis shorter than the output's is broadcast, or shared by a group of heads.
         tensor = tensor[(None,) * (len(groups) + 2 - tensor.ndim)]
         sizes = zip(index, tensor.shape[:-2], groups, strict=True)
-        return _precise(tensor[tuple(i * size // whole for i, size, whole in sizes)])
+        return widened(tensor[tuple(i * size // whole for i, size, whole in sizes)])
 
     def matrix(index: tuple[int, ...]) -> Tensor:
         with without_autocast(query.device):
-            scores = modified(own(query, index) @ own(key, index).mT * factor, index)
+            scores = modified(head(query, index) @ head(key, index).mT * factor, index)
         return scores.softmax(-1).masked_fill(scores.isneginf().all(-1, keepdim=True), 0)
 
     return Attention(matrix, groups, rows, width, inputs)
-
-
-def _precise(tensor: Tensor) -> Tensor:
-    return tensor.detach().to(torch.promote_types(tensor.dtype, torch.float32))

@@ -106,8 +106,8 @@ class Attention:
     def _head(self, rows: Tensor) -> Tensor:
         group, index = int(rows[0]) // self._rows, []
         for size in reversed(self._groups):
-            group, own = divmod(group, size)
-            index.append(own)
+            group, position = divmod(group, size)
+            index.append(position)
         matrix = self._matrix(tuple(reversed(index)))
         matrix = matrix[(rows % self._rows).to(matrix.device)].float()
         if not self._weights:
@@ -150,7 +150,7 @@ class Attention:
         """``rows``, with its first axis split as the network split that of the output."""
         groups = numbers.cpu() // (self._width * self._rows)
         varies = [len(set(line)) > 1 for line in _lines(groups)]
-        groups = groups[tuple(slice(None) if own else 0 for own in varies)]
+        groups = groups[tuple(slice(None) if axis_varies else 0 for axis_varies in varies)]
         return rows[groups] if groups.ndim > 1 and groups.numel() == len(rows) else rows
 
 

@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..trace import Call, Listener, Tracer, is_torchs_own, tensors_in
+
 _VISIBLE = None, "eager", "sdpa", "flex_attention"
 _FAST_PATHS = nn.TransformerEncoder, nn.TransformerEncoderLayer, nn.MultiheadAttention
 
@@ -16,12 +18,12 @@ _FAST_PATHS = nn.TransformerEncoder, nn.TransformerEncoderLayer, nn.MultiheadAtt
 @contextmanager
 def made_visible(net: nn.Module) -> Iterator[None]:
     """Compiled code runs as it was written, and attention kernels from outside torch give way."""
-    with torch.compiler.set_stance("force_eager"), eager_attention(net, but=_VISIBLE):
+    with torch.compiler.set_stance("force_eager"), _eager_attention(net, but=_VISIBLE):
         yield
 
 
 @contextmanager
-def eager_attention(net: nn.Module, but: Collection[str | None] = (None,)) -> Iterator[None]:
+def _eager_attention(net: nn.Module, but: Collection[str | None] = (None,)) -> Iterator[None]:
     with ExitStack() as undo:
         for module in net.modules():
             config: Any = vars(module).get("config")
@@ -32,7 +34,36 @@ def eager_attention(net: nn.Module, but: Collection[str | None] = (None,)) -> It
         yield
 
 
-def asks_for_maps(module: nn.Module, kwargs: Mapping[str, Any]) -> bool:
+class Unchanged(Listener):
+    """Has a watched call give what it would give unwatched. Make one for each outermost call."""
+
+    def __init__(self, tracer: Tracer) -> None:
+        self._tracer = tracer
+        self._other_modes = torch.overrides.has_torch_function((torch.empty(0),))
+
+    def entered(self, call: Call) -> None:
+        if (module := call.module) is not None and _asks_for_maps(module, call.kwargs):
+            # A checkpointed layer must run the same way when it is computed again.
+            again = module.training and getattr(module, "is_gradient_checkpointing", False)
+            (self._tracer.undo if again else call.undo).enter_context(_eager_attention(module))
+
+    def returned(self, call: Call, output: Any) -> Any:
+        """Watching turns torch's fast path off, whose output differs: it is zero at padding."""
+        if self._other_modes or (twin := self._fast_twin(call)) is None:
+            return None
+        learning = any(tensor.requires_grad for tensor in tensors_in(output))
+        if learning or any(self._fast_twin(outer) is not None for outer in call.outwards()[1:]):
+            return None
+        return twin.forward(*call.args, **call.kwargs)
+
+    def _fast_twin(self, call: Call) -> nn.Module | None:
+        module = call.module
+        if isinstance(module, _FAST_PATHS) and all(map(is_torchs_own, module.modules())):
+            return _without_hooks(module, self._tracer.hook_ids)
+        return None
+
+
+def _asks_for_maps(module: nn.Module, kwargs: Mapping[str, Any]) -> bool:
     """Whether this is a Hugging Face model's call that only its eager attention can answer."""
     mask = kwargs.get("attention_mask")
     # A mask that is ready for another implementation would be misread.
@@ -43,23 +74,13 @@ def asks_for_maps(module: nn.Module, kwargs: Mapping[str, Any]) -> bool:
     return model and bool(kwargs.get("output_attentions")) and not ready
 
 
-def is_torchs_own(module: nn.Module) -> bool:
-    """Whether it runs only the code of torch, or of this package."""
-    home = getattr(module.forward, "__module__", None) or ""
-    return home.startswith(("torch.nn.modules.", "torch_relunmd."))
-
-
-def has_fast_path(module: nn.Module) -> bool:
-    return isinstance(module, _FAST_PATHS) and all(map(is_torchs_own, module.modules()))
-
-
-def without_hooks(module: nn.Module, ours: Collection[int]) -> nn.Module | None:
+def _without_hooks(module: nn.Module, ours: Collection[int]) -> nn.Module | None:
     """A twin that shares the parameters, if calling it is like a call that nobody watches."""
     hooks = {*module._forward_hooks, *module._forward_pre_hooks}
     if module.training or hooks.difference(ours):
         return None
     twin = object.__new__(type(module))
-    children = {name: without_hooks(own, ours) for name, own in module.named_children()}
+    children = {name: _without_hooks(child, ours) for name, child in module.named_children()}
     vars(twin).update(vars(module), _forward_hooks={}, _forward_pre_hooks={})
     vars(twin)["_modules"] = {**module._modules, **children}
     return None if None in children.values() else twin

@@ -24,7 +24,7 @@ class Product(NamedTuple):
     def orders(self) -> tuple[tuple[Operand, Operand], ...]:
         return (self.left, self.right), (self.right, self.left)
 
-    def own_axes(self, operand: Operand, other: Operand) -> list[str]:
+    def axes_from(self, operand: Operand, other: Operand) -> list[str]:
         """The axes of the result that come from ``operand`` alone."""
         return [a for a in operand.axes if a in self.result.axes and a not in other.axes]
 
@@ -53,7 +53,7 @@ def read_product(
         wanted = "..." + "".join(sorted(a for a in given if a.isalpha() and given.count(a) == 1))
     terms = zip((*given.split(","), wanted), (left, right, result), strict=True)
     product = Product(*(Operand(tensor, _axes(term, tensor.ndim)) for term, tensor in terms))
-    return product if all(len(set(own.axes)) == len(own.axes) for own in product) else None
+    return product if all(len(set(axes)) == len(axes) for _, axes in product) else None
 
 
 def _axes(term: str, ndim: int) -> list[str]:

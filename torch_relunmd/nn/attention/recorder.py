@@ -44,8 +44,8 @@ class Recordings:
     @property
     def nbytes(self) -> int:
         """The bytes of all that is recorded."""
-        samples = (own for layers in self._read().values() for own in layers.values())
-        return sum(head.nbytes for own in samples for heads in own for head in heads)
+        layers = (layer for step in self._read().values() for layer in step.values())
+        return sum(head.nbytes for layer in layers for heads in layer for head in heads)
 
     def get(
         self, step: int, layer: str | int, head: int | None = None, *, sample: int = 0
@@ -70,7 +70,7 @@ class Recordings:
         name = layer if isinstance(layer, str) else _pick(self.layers, layer, "layer")
         recorded = self._records[step]
         # torch.compile adds a part to the names, which the caller may leave out.
-        layers = {own.replace("_orig_mod.", ""): maps for own, maps in recorded.items()} | recorded
+        layers = {key.replace("_orig_mod.", ""): maps for key, maps in recorded.items()} | recorded
         if name not in layers:
             raise KeyError(f"Step {step} has no {name!r}; it has {list(recorded)}.")
         return _pick(layers[name], sample, "sample")
@@ -82,14 +82,15 @@ class Recordings:
         calls = Counter(name.partition("#")[0] for name in self._records.get(step, ()))
         for name, maps in layers:
             calls[name] += 1
-            own = name if calls[name] == 1 else f"{name}#{calls[name]}"
-            self._records.setdefault(step, {})[own] = maps
+            key = name if calls[name] == 1 else f"{name}#{calls[name]}"
+            self._records.setdefault(step, {})[key] = maps
 
     def _packed(self, name: str, attention: Attention) -> list[list[PackedMatrix]]:
         # Checkpointing counts the tensors that are saved, so it must not see a solver's.
         with torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach):
             try:
-                return [list(map(self._packed_head, own)) for own in attention.maps(self._samples)]
+                samples = attention.maps(self._samples)
+                return [list(map(self._packed_head, heads)) for heads in samples]
             except ValueError as cause:
                 raise ValueError(f"{name or 'The network'} cannot be recorded: {cause}") from cause
 
@@ -153,7 +154,7 @@ class AttentionRecorder(Recordings):
         with ExitStack() as undo:
             undo.push(finish)
             undo.enter_context(made_visible(self._net))
-            undo.enter_context(watcher.watching())
+            undo.enter_context(watcher.tracer.watching())
             self._undo.push(undo.pop_all())
         return self
 

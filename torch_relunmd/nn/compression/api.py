@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from ...models import PackedMatrix
-from ..batches import Forward
 from ..gating.state import remove_gates
 from ..layers.base import NMDLayer
-from ..selectors import Selection, choose_layers, replace_layers, stand_in
+from ..selectors import Selection, check_network, choose_layers, replace_layers, stand_in
+from ..trace import Forward
 from .planning import Options, plan
 from .report import Report, Sizes, for_network
 
@@ -76,11 +76,10 @@ def decompress(net: nn.Module) -> None:
     Args:
         net: The network.
     """
-    if not isinstance(net, nn.Module):
-        raise TypeError(f"net must be an nn.Module, not a {type(net).__name__}.")
+    check_network(net)
     if isinstance(net, NMDLayer):
         raise ValueError("A lone layer cannot be replaced in place; call its to_dense().")
-    packed = {name: own for name, own in net.named_modules() if isinstance(own, NMDLayer)}
+    packed = {name: layer for name, layer in net.named_modules() if isinstance(layer, NMDLayer)}
     replace_layers(net, {name: dense_successor(layer) for name, layer in packed.items()})
     remove_gates(net)
 
@@ -90,7 +89,7 @@ def dense_successor(layer: NMDLayer) -> nn.Module:
     dense = layer.to_dense()
     if layer.bias is not None:
         dense.bias = layer.bias
-    vars(dense).update({name: own for name, own in vars(layer).items() if "_hook" in name})
+    vars(dense).update({name: hooks for name, hooks in vars(layer).items() if "_hook" in name})
     return dense
 
 

@@ -27,10 +27,10 @@ from ...packing.packer import (
     least_bytes,
     packer_for,
 )
-from ..batches import Forward
 from ..layers.base import NMDLayer
 from ..layers.weights import present_value, weight_matrix
 from ..selectors import obstacles
+from ..trace import Forward
 from .calibration import Seen, calibrate
 from .report import LayerReport, Report
 from .through_relu import ThroughReLU

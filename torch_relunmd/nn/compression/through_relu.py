@@ -7,11 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...linalg import inverse_gram
+from ...linalg import inverse_gram, widened
 from ...models.storage.parts import Parts
 from ...packing.packer import CalibratedPacker
 from ..gating.flow import Feed
-from ..gating.thin import fit_through_relu, relative_error, split_rows, widened
+from ..gating.thin import fit_through_relu, relative_error, split_rows
 
 # The fit seldom gets below this share of its start's error, and takes seconds.
 _BEST_GAIN = 0.55

@@ -10,8 +10,8 @@ from torch import nn
 
 from ... import checks
 from ...linalg import exact_arithmetic
-from ..batches import Forward
 from ..selectors import Selection
+from ..trace import Forward, not_finite
 from .blocks import Block, find_blocks
 from .layers import GatedLinear, SparseInputLinear
 from .predictors import activations, default_rank, fit_predictor, quality
@@ -64,7 +64,7 @@ def gate(
     blocks, skipped = find_blocks(net, calibration, layers, exclude, forward)
     for name, block in blocks.items():
         if not block.inputs.finite:
-            raise ValueError(f"The inputs of {name} hold NaN or infinity; check the calibration.")
+            raise not_finite(name)
     rows: list[BlockReport] = []
     undo = snapshot(net)
     try:

@@ -4,19 +4,15 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping
-from contextlib import ExitStack
-from functools import partial
 from typing import Any, NamedTuple
 
-import torch
 from torch import nn
 
 from ...optim.activations import RowSample
-from ..batches import Forward, evaluating, outputs
 from ..layers.base import NMDLayer
 from ..layers.kinds import NMDLinear
-from ..padding import Padding
-from ..selectors import Selection, matching, read_selection, stand_in
+from ..selectors import Selection, check_network, chosen_and_excluded, owner_counts, stand_in
+from ..trace import Forward, LayerInputs, run_calibration
 from .flow import Feed, ReLUFlow
 from .state import remove_gates
 
@@ -35,59 +31,31 @@ def find_blocks(
     forward: Forward | None,
 ) -> tuple[dict[str, Block], dict[str, str]]:
     """The blocks, by their first layer's name; and why other layers before a ReLU stay."""
-    if not isinstance(net, nn.Module):
-        raise TypeError(f"net must be an nn.Module, not a {type(net).__name__}.")
-    selectors = ("*",) if layers is None else read_selection(layers, "layers")
+    check_network(net)
     if not any(map(_is_linear, net.modules())):
         raise ValueError("This network has no linear layer, so there is nothing to gate.")
-    excluded = matching(net, read_selection(exclude, "exclude"), _is_linear, inside=True)
-    chosen = matching(net, selectors, _is_linear, inside=True)
-    chosen = {name: layer for name, layer in chosen.items() if name not in excluded}
-    restore_gates = remove_gates(net)
+    chosen, excluded = chosen_and_excluded(net, layers, exclude, _is_linear)
+    flow, restore_gates = ReLUFlow(net, chosen), remove_gates(net)
     try:
-        flow, samples = _calibrate(net, chosen, calibration, forward)
+        listeners = LayerInputs(chosen, flow.sample), flow
+        run_calibration(net, calibration, forward, chosen.values(), listeners)
         if not flow.rectified:
             raise ValueError(
                 f"No {'chosen ' if layers is not None or excluded else ''}linear layer fed a ReLU "
                 "in the calibration run, so there is nothing to gate. Units behind GELU or SiLU "
                 "are never exactly zero; nn.compress serves such networks."
             )
-        blocks, skipped, feeds = {}, {}, flow.feeds()
-        owners = Counter(id(p) for own in net.modules() for p in own.parameters(recurse=False))
+        blocks, skipped, feeds, owners = {}, {}, flow.feeds(), owner_counts(net)
         for name in filter(flow.rectified.__contains__, chosen):
             first: Any = chosen[name]
             reason = _obstacle(first) or flow.obstacles.get(name)
             if reason := reason or _reader_obstacle(first, feeds[name], owners, excluded):
                 skipped[name] = reason
             elif (second := feeds[name].reader) is not None:
-                blocks[name] = Block(first, second, samples[name])
+                blocks[name] = Block(first, second, flow.samples[name])
     finally:
         restore_gates()
     return blocks, skipped
-
-
-def _calibrate(
-    net: nn.Module, layers: Mapping[str, nn.Module], calibration: Any, forward: Forward | None
-) -> tuple[ReLUFlow, dict[str, RowSample]]:
-    flow, padding = ReLUFlow(layers), Padding()
-    samples = {name: RowSample() for name in layers}
-
-    def sample(name: str, _: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        if name in samples:
-            with flow.paused():
-                samples[name].add(padding.rows(args[0] if args else next(iter(kwargs.values()))))
-
-    with ExitStack() as stack:
-        for name, layer in layers.items():
-            hook = partial(sample, name)
-            stack.enter_context(layer.register_forward_pre_hook(hook, with_kwargs=True))
-        with torch.no_grad(), evaluating(net), padding.watching(net), flow.watching(net):
-            for output in outputs(net, calibration, forward):
-                flow.returned(output)
-                del output  # before the next batch needs the memory
-                for name in flow.obstacles:
-                    samples.pop(name, None)
-    return flow, samples
 
 
 def _is_linear(layer: nn.Module) -> bool:

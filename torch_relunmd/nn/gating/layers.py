@@ -101,8 +101,8 @@ class GatedLinear(nn.Linear):
                     return _with_gradient(output, input, weight, bias, gated=True)
             if _is_one_token(input, weight):
                 picked = predictor.picks(input)
-                own_bias = None if bias is None else bias.index_select(0, picked)
-                values = functional.linear(input, weight.index_select(0, picked), own_bias)
+                picked_bias = None if bias is None else bias.index_select(0, picked)
+                values = functional.linear(input, weight.index_select(0, picked), picked_bias)
                 output = values.new_full((*input.shape[:-1], len(weight)), CLOSED)
                 return output.index_copy_(-1, picked, values)
         output = functional.linear(input, weight, bias)
@@ -167,8 +167,8 @@ def _with_gradient(
 def lay_out(weight: Tensor, by_column: bool) -> None:
     """Reorder a parameter's memory, and its gradient's. It stays the same object."""
     with torch.inference_mode(weight.is_inference()):
-        for own in (weight,) if weight.grad is None else (weight, weight.grad):
-            own.data = own.data.T.contiguous().T if by_column else own.data.contiguous()
+        for tensor in (weight,) if weight.grad is None else (weight, weight.grad):
+            tensor.data = tensor.data.T.contiguous().T if by_column else tensor.data.contiguous()
 
 
 def sketch_of(weight: Tensor) -> Tensor:
@@ -217,4 +217,4 @@ def _on_nested(layer: GatedLinear, x: Any) -> Tensor:
         return torch.nested.nested_tensor_from_jagged(values, x.offsets(), x.lengths())
     parts = x.unbind()
     output = layer.forward(torch.cat(parts))
-    return torch.nested.as_nested_tensor(list(output.split([len(own) for own in parts])))
+    return torch.nested.as_nested_tensor(list(output.split([len(part) for part in parts])))

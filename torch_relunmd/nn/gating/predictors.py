@@ -8,9 +8,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ...linalg import widened
 from ...optim.activations import WhitenedAdam
 from .layers import Predictor, sketch_of
-from .thin import balanced, model_for, relative_error, widened
+from .thin import model_for, relative_error, with_equal_peaks
 
 _THRESHOLD_ROWS = 2048
 
@@ -39,7 +40,7 @@ def fit_predictor(
     for _ in range(steps):
         solver.step()
     predictor = Predictor(first.weight, rank)
-    up, down = balanced(model.V.T, model.U.T)
+    up, down = with_equal_peaks(model.V.T, model.U.T)
     predictor.up.copy_(up)
     predictor.down.copy_(down)
     predictor.offset.copy_(model.bias)

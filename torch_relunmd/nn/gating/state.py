@@ -32,8 +32,8 @@ def convert(layer: nn.Linear, kind: type[nn.Linear], predictor: Predictor | None
 
 def snapshot(net: nn.Module) -> Undo:
     """A function that brings back the gates that ``net`` has now, and no others."""
-    layers: list[Any] = [own for own in net.modules() if type(own) in (nn.Linear, *_OURS)]
-    before = [(own, type(own), own._modules.get("predictor")) for own in layers]
+    layers: list[Any] = [layer for layer in net.modules() if type(layer) in (nn.Linear, *_OURS)]
+    before = [(layer, type(layer), layer._modules.get("predictor")) for layer in layers]
 
     def undo() -> None:
         for layer, kind, predictor in before:
@@ -62,8 +62,8 @@ def gate_obstacle(layer: nn.Module) -> str | None:
 def describe_gates(net: nn.Module) -> dict[str, Any] | None:
     """What ``rebuild_gates`` needs, in JSON's types; None if there are no gates."""
     modules = dict(net.named_modules())
-    ranks = {n: len(own.predictor.down) for n, own in modules.items() if type(own) is GatedLinear}
-    readers = [name for name, own in modules.items() if type(own) is SparseInputLinear]
+    ranks = {n: len(m.predictor.down) for n, m in modules.items() if type(m) is GatedLinear}
+    readers = [name for name, m in modules.items() if type(m) is SparseInputLinear]
     return {"format": FORMAT, "ranks": ranks, "readers": readers} if ranks or readers else None
 
 
@@ -88,7 +88,7 @@ def guard_saving(net: nn.Module) -> None:
     """Hugging Face's ``from_pretrained`` would drop the gates, so its saving is refused."""
     for module in net.modules():
         if hasattr(type(module), "save_pretrained"):
-            if any(isinstance(own, GatedLinear) for own in module.modules()):
+            if any(isinstance(part, GatedLinear) for part in module.modules()):
                 vars(module).setdefault("save_pretrained", _refuse_to_save)
             elif vars(module).get("save_pretrained") is _refuse_to_save:
                 del vars(module)["save_pretrained"]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...linalg import exact_arithmetic
+from ...linalg import exact_arithmetic, widened
 from ...models.activations import ActivationNMD
 from ...optim.activations import RowSample, WhitenedAdam
 from ...optim.activations.solver import STEPS
@@ -62,20 +62,15 @@ def fit_through_relu(
         wanted = torch.addmm(bias, held_out, weight.T).relu_() * importance
 
         def outcome() -> tuple[float, tuple[Tensor, Tensor, Tensor]]:
-            W, H = balanced(inverse[:, None] * model.V.T, model.U.T)
+            W, H = with_equal_peaks(inverse[:, None] * model.V.T, model.U.T)
             error = relative_error(model(held_out) * importance, wanted)
             return error, (W, H, inverse * (model.bias - shift))
 
         start = outcome()
         for _ in range(steps):
             solver.step()
-        error, layer = min(start, outcome(), key=lambda own: own[0])
+        error, layer = min(start, outcome(), key=lambda found: found[0])
     return ThinFit(*layer, error, start[0])
-
-
-def widened(tensor: Tensor) -> Tensor:
-    """In a dtype that a solver can work in."""
-    return tensor.detach().to(torch.promote_types(tensor.dtype, torch.float32))
 
 
 def model_for(weight: Tensor, rank: int) -> ActivationNMD:
@@ -93,7 +88,7 @@ def split_rows(rows: Tensor) -> tuple[Tensor, Tensor]:
     return rows[count:] if len(rows) > 1 else rows, rows[:count]
 
 
-def balanced(W: Tensor, H: Tensor) -> tuple[Tensor, Tensor]:
+def with_equal_peaks(W: Tensor, H: Tensor) -> tuple[Tensor, Tensor]:
     """The same product, from factors whose entries are alike in size, to suit 16 bits."""
     ratio = H.abs().amax(1).sqrt() / W.abs().amax(0).sqrt()
     ratio = ratio.where(ratio.isfinite() & (ratio > 0), 1.0)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from ..batches import evaluating
+from ..trace import evaluating
 
 _TOKENS, _ROUNDS, _REPEATS = 8, 3, 4
 
@@ -37,10 +37,10 @@ def speed_up(
 
 
 def _caller(net: nn.Module, first: nn.Linear, second: nn.Linear) -> Callable[[Tensor], object]:
-    for own in net.modules():
+    for module in net.modules():
         # A gate costs this layer its fused path, so all of it is timed.
-        if type(own) is nn.TransformerEncoderLayer and own.linear1 is first:
-            return own
+        if type(module) is nn.TransformerEncoderLayer and module.linear1 is first:
+            return module
     return lambda token: second(first(token).relu().to(second.weight))
 
 

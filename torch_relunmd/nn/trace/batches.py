@@ -1,16 +1,16 @@
-"""Run a network on calibration batches, in the forms in which users have them."""
+"""Calibration batches, in the forms in which users have them."""
 
 from __future__ import annotations
 
 import inspect
-import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
 from typing import Any, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+
+from .events import leaves
 
 Forward: TypeAlias = Callable[[Any, Any], object]
 
@@ -21,7 +21,7 @@ class CalibrationError(ValueError, RuntimeError):
 
 def as_batches(calibration: Any) -> Iterable[Any]:
     """A lone tensor, array, mapping or (inputs, labels) pair is one batch."""
-    if isinstance(calibration, Tensor | np.ndarray | Mapping) or _is_pair(calibration):
+    if _is_array(calibration) or isinstance(calibration, Mapping) or _is_pair(calibration):
         return [calibration]
     iterable = isinstance(calibration, Iterable) or hasattr(calibration, "__getitem__")
     if isinstance(calibration, str | bytes) or not iterable:
@@ -33,34 +33,15 @@ def as_batches(calibration: Any) -> Iterable[Any]:
     return batches
 
 
-def outputs(net: nn.Module, calibration: Any, forward: Forward | None) -> Iterator[object]:
-    """What ``net`` gives on each batch. Use it inside ``evaluating``."""
-    number = -1
+def numbered_batches(calibration: Any) -> Iterator[tuple[int, Any]]:
+    """Those that are not empty, each with its position among all. It is an error if none is."""
+    found = False
     for number, batch in enumerate(as_batches(calibration)):
-        try:
-            output = (forward or call_on_batch)(net, batch)
-        except (RuntimeError, TypeError, ValueError, AttributeError, IndexError) as cause:
-            if forward is not None or isinstance(cause, torch.OutOfMemoryError):
-                raise
-            raise CalibrationError(
-                f"The network failed on calibration batch {number} ({type(cause).__name__}: "
-                f"{cause}). Pass a list of batches, or forward=lambda net, batch: ... to run one."
-            ) from cause
-        yield output
-    if number < 0:
-        raise ValueError("calibration gave no batches; pass a list of them.")
-
-
-@contextmanager
-def evaluating(net: nn.Module) -> Iterator[None]:
-    """Eval mode for a while; each module then gets its own mode back."""
-    with ExitStack() as undo:
-        if "torch._dynamo" in sys.modules:  # compiled code would not call new hooks
-            undo.enter_context(torch.compiler.set_stance("force_eager"))
-        for module in net.modules():
-            undo.callback(setattr, module, "training", module.training)
-        net.eval()
-        yield
+        if not _is_empty(batch):
+            found = True
+            yield number, batch
+    if not found:
+        raise ValueError("calibration gave no batches, or only empty ones; pass a list of them.")
 
 
 def call_on_batch(net: nn.Module, batch: Any) -> object:
@@ -82,18 +63,38 @@ def call_on_batch(net: nn.Module, batch: Any) -> object:
     return net(**batch)
 
 
+def _is_array(part: Any) -> bool:
+    return isinstance(part, Tensor | np.ndarray) or hasattr(part, "tocoo")  # SciPy's sparse ones
+
+
+def _is_empty(batch: Any) -> bool:
+    """Whether it is an empty list, or arrays without entries beside mere settings."""
+    parts = [part for part in leaves(batch) if not isinstance(part, int | float | None)]
+    if not parts:
+        return isinstance(batch, list) and not batch
+    return all(
+        not part.numel() if isinstance(part, Tensor) else _is_array(part) and 0 in part.shape
+        for part in parts
+    )
+
+
 def _is_pair(batch: Any) -> bool:
     """Whether it is inputs and labels. Batches of one network would be alike in kind."""
     if not isinstance(batch, tuple | list) or len(batch) < 2:
         return False
-    if not all(isinstance(part, Tensor | np.ndarray) and part.ndim for part in batch):
+    if not all(_is_array(part) and part.ndim for part in batch):
         return False
     kinds = {(part.ndim, "float" in str(part.dtype)) for part in batch}
-    return len(kinds) > 1 and len({len(part) for part in batch}) == 1
+    return len(kinds) > 1 and len({part.shape[0] for part in batch}) == 1
 
 
 def for_network(batch: Any, like: Tensor | None, move: bool = True) -> Any:
     """With its arrays as tensors, and if ``move``, its tensors on the network's device."""
+    if hasattr(batch, "tocoo"):
+        entries = batch.tocoo()
+        places = torch.from_numpy(np.stack([entries.row, entries.col]))
+        values = for_network(entries.data, like, move=False)
+        batch = torch.sparse_coo_tensor(places, values, entries.shape, check_invariants=False)
     if isinstance(batch, np.ndarray) and batch.dtype.kind in "biuf":
         dtype = like.dtype if like is not None and batch.dtype.kind == "f" else None
         batch = torch.tensor(np.ascontiguousarray(batch), dtype=dtype)
