@@ -37,7 +37,7 @@ def find_blocks(
     chosen, excluded = chosen_and_excluded(net, layers, exclude, _is_linear)
     flow, restore_gates = ReLUFlow(net, chosen), remove_gates(net)
     try:
-        listeners = LayerInputs(chosen, flow.sample), flow
+        listeners = LayerInputs(flow.samples, flow.sample), flow
         run_calibration(net, calibration, forward, chosen.values(), listeners)
         if not flow.rectified:
             raise ValueError(

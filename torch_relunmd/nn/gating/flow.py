@@ -21,6 +21,7 @@ _BLIND = {
     "requires_grad", "zeros_like", "ones_like", "empty_like", "new_zeros", "new_ones", "new_empty",
     "new_tensor",
 }  # fmt: skip
+_BOOKKEEPING = vars(nn.Module()).keys() - {"_buffers"}
 _POOLS = {"max_pool1d", "max_pool2d"}
 _COMMUTE_WITH_RELU = {*RESHAPES, *TRANSPOSES, *_POOLS, "dropout", "dropout1d", "dropout2d"}
 
@@ -87,7 +88,7 @@ class ReLUFlow(Listener):
             self._read(tensors_in(output), "the network hands out its output")
         if call.module is self._net:
             for module in self._net.modules():
-                kept = [value for key, value in vars(module).items() if key != "_modules"]
+                kept = [value for key, value in vars(module).items() if key not in _BOOKKEEPING]
                 self._read(tensors_in(kept), "a module keeps its output")
 
     def after(self, operation: Operation) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Container, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -85,9 +85,7 @@ class LayerInputs(Listener):
     An embedding's rows are its indices, one in each.
     """
 
-    def __init__(
-        self, layers: Mapping[str, nn.Module], take: Callable[[str, Tensor], object]
-    ) -> None:
+    def __init__(self, layers: Container[str], take: Callable[[str, Tensor], object]) -> None:
         self._layers, self._take = layers, take
 
     def returned(self, call: Call, output: Any) -> None:

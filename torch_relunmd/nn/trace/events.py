@@ -16,6 +16,7 @@ RESHAPES = {
     "unsqueeze", "to", "type", "type_as", "float", "double", "half", "bfloat16", "clone", "detach",
 }  # fmt: skip
 TRANSPOSES = {"permute", "transpose", "swapaxes", "swapdims", "movedim", "moveaxis", "t", "T", "mT"}
+_ATOMS = Tensor, int, float, str, type(None)
 
 
 @dataclass(eq=False)
@@ -96,15 +97,19 @@ class Listener:
 
 def leaves(holder: Any, depth: int = 6) -> list[Any]:
     """What nested containers hold. The depth is bounded, since a container may hold itself."""
-    if isinstance(holder, Tensor | int | float | None) or not depth:
+    if isinstance(holder, _ATOMS):
         return [holder]
-    if isinstance(holder, tuple | list):
-        return [leaf for part in holder for leaf in leaves(part, depth - 1)]
-    if isinstance(holder, Mapping):
-        return leaves(list(holder.values()), depth)
-    if isinstance(holder, SimpleNamespace) or is_dataclass(holder):
-        return leaves(getattr(holder, "__dict__", {}), depth)
-    return [holder]
+    if isinstance(holder, (tuple, list)):
+        parts: Any = holder
+    elif isinstance(holder, (dict, Mapping)):
+        parts = holder.values()
+    elif isinstance(holder, SimpleNamespace) or is_dataclass(holder):
+        parts = getattr(holder, "__dict__", {}).values()
+    else:
+        return [holder]
+    if depth == 1 or not parts:
+        return list(parts)
+    return [leaf for part in parts for leaf in leaves(part, depth - 1)]
 
 
 def tensors_in(holder: Any, depth: int = 6) -> list[Tensor]:

@@ -30,7 +30,7 @@ class _Masks(NamedTuple):
     batch_first: bool
 
 
-_READ: WeakKeyDictionary[Call, _Masks | None] = WeakKeyDictionary()
+_STACKS: WeakKeyDictionary[Call, list[_Masks]] = WeakKeyDictionary()
 
 
 def real_tokens(call: Call, x: Tensor) -> Tensor | None:
@@ -46,8 +46,7 @@ def real_tokens(call: Call, x: Tensor) -> Tensor | None:
 
 def _meant_for(x: Tensor, call: Call) -> Iterator[tuple[Tensor, bool]]:
     """The masks that may be meant for ``x``, from the innermost call outwards."""
-    _READ.update({outer: _read(outer) for outer in call.outwards() if outer not in _READ})
-    stack = [masks for outer in call.outwards() if (masks := _READ[outer])]
+    stack = _stack(call)
     memories = [masks.memory for masks in stack if masks.memory is not None]
     is_memory = _address(x) in map(_address, memories)
     for masks in stack:
@@ -60,21 +59,27 @@ def _meant_for(x: Tensor, call: Call) -> Iterator[tuple[Tensor, bool]]:
             yield mask, masks.batch_first
 
 
-def _read(call: Call) -> _Masks | None:
-    """None for a module that takes no mask. The network itself may take one among any keywords."""
+def _stack(call: Call) -> list[_Masks]:
+    if call not in _STACKS:
+        _STACKS[call] = _read(call) + (_stack(call.caller) if call.caller else [])
+    return _STACKS[call]
+
+
+def _read(call: Call) -> list[_Masks]:
+    """Nothing for a module that takes no mask. The network may take one among any keywords."""
     if call.module is None:
-        return None
+        return []
     try:
         names = list(inspect.signature(call.module.forward).parameters)
     except (TypeError, ValueError):  # built-in code has no signature
         names = []
     if call.name and {*_OF_INPUT, *_MEMORY}.isdisjoint(names):
-        return None
+        return []
     given = {**dict(zip(names, call.args, strict=False)), **call.kwargs}
     of_decoder, labels = _mask(given, "decoder_attention_mask"), given.get("labels")
     if of_decoder is None and isinstance(labels, Tensor) and labels.ndim == 2:
         of_decoder = labels.to_dense() != _IGNORED_LABEL
-    return _Masks(
+    masks = _Masks(
         # nn.Transformer hands each half its own mask.
         of_input=None if {"src", "tgt"} <= given.keys() else _mask(given, *_OF_INPUT),
         memory=next((given[key] for key in _MEMORY if isinstance(given.get(key), Tensor)), None),
@@ -83,6 +88,7 @@ def _read(call: Call) -> _Masks | None:
         has_decoder="decoder_attention_mask" in names,
         batch_first=all(getattr(part, "batch_first", True) for part in call.module.modules()),
     )
+    return [masks]
 
 
 def _mask(given: Mapping[str, Any], *names: str) -> Tensor | None:
