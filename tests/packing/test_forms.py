@@ -11,8 +11,15 @@ from torch.testing import assert_close
 
 import torch_relunmd as nmd
 from torch_relunmd.models.storage.levels import Levels, Rounder
-from torch_relunmd.packing.rounding.feedback import factored
+from torch_relunmd.packing.calibrated import Usage
+from torch_relunmd.packing.candidates import Precision
+from torch_relunmd.packing.forms import FORMS
+from torch_relunmd.packing.job import Job
+from torch_relunmd.packing.metric import Metric
+from torch_relunmd.packing.rounding.factors import rounded_product
+from torch_relunmd.packing.rounding.feedback import Columns, CoupledColumns, factored
 from torch_relunmd.packing.rounding.tables import Sample, fitted_table
+from torch_relunmd.packing.source import Source, target_for
 
 
 def weight(kind, m=48, n=256):
@@ -94,6 +101,54 @@ def test_calibrated_rounding_beats_gptq(bits):
     rival = held_out @ rivals.by_gptq(A, x.T @ x, bits, reorder=True).T
     wanted = held_out @ A.T
     assert dense.relative_error(net(held_out), wanted) < 0.8 * dense.relative_error(rival, wanted)
+
+
+def job_for(X, nbytes, calibrated):
+    """With the rows' weights and the C that define its loss."""
+    source, x = Source(target_for(X)), dense.gaussian(500, X.shape[1], seed=5).float().cumsum(1)
+    usage = Usage(x.T @ x, len(x), dense.gaussian(len(X), seed=6).exp().float())
+    metric = usage.expected(source) if calibrated else Metric(source)
+    C = metric.C if calibrated else torch.eye(X.shape[1])
+    return Job(metric, Precision(torch.float16), 0.1, nbytes), metric.rows, C
+
+
+@pytest.mark.parametrize("calibrated", [False, True])
+@pytest.mark.parametrize("name", FORMS)
+def test_each_form_keeps_to_its_bytes_and_tells_its_true_loss(name, calibrated):
+    X = dense.planted(48, 64, 3)[0].float() + 1e-3
+    X /= X.sum(1, keepdim=True)
+    job, rows, C = job_for(X, 1000, calibrated)
+    ((parts, loss),) = FORMS[name].fit([job])
+    miss = X / job.metric.scale - parts.dense(X)
+    assert parts.nbytes <= 1000
+    assert loss == pytest.approx(float(torch.einsum("i,ij,jk,ik", rows, miss, C, miss)), rel=0.01)
+
+
+@pytest.mark.parametrize("name", ["grid", "sparse", "low rank"])
+def test_on_noise_an_estimate_is_within_twice_the_fit(name):
+    job = job_for(weight("gaussian", 128), 4000, calibrated=False)[0]
+    (found,) = FORMS[name].fit([job])
+    assert 0.5 < FORMS[name].estimate(job, [4000])[0] / found.loss < 2
+
+
+@pytest.mark.parametrize("coupled", [False, True])
+def test_a_pair_is_rounded_alike_however_its_terms_are_mixed(coupled):
+    W = dense.gaussian(300, 6).float() * 0.3 ** torch.arange(6)
+    H, mixing = dense.gaussian(6, 200, seed=1).float(), dense.gaussian(6, 6, seed=2).float()
+    x = dense.gaussian(400, 200, seed=3).float().cumsum(1) if coupled else torch.eye(200)
+    columns = CoupledColumns(x.T @ x, torch.ones(200)) if coupled else Columns(torch.ones(200))
+
+    def error(product):
+        return dense.relative_error(product @ x.T, W @ H @ x.T)
+
+    errors = []
+    for pair in (W, H), (W @ mixing, mixing.inverse() @ H):
+        parts = rounded_product(*pair, 1548, torch.float16, torch.ones(300), columns)
+        assert parts.nbytes <= 1548
+        errors.append(error(parts.dense(W)))
+    assert errors[1] == pytest.approx(errors[0], rel=0.05)
+    # The same bytes: 4 bits a number, and a range for each term.
+    assert errors[0] < 0.5 * error(rivals.on_a_range(W.T, 4).T @ rivals.on_a_range(H, 4))
 
 
 # The least squared error for a unit Gaussian: Max's table, and then Panter and Dite's formula.

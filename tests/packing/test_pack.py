@@ -5,6 +5,7 @@ import dense
 import pytest
 import scipy.sparse as sp
 import torch
+from common import rivals
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.testing import assert_close
@@ -19,13 +20,17 @@ def stored_bytes(module):
 
 
 def best_rival(X, nbytes):
-    """The error of SVD or of top-k in CSR, both at 2 bytes a number."""
-    m, n = X.shape
-    by_svd = torch.linalg.svdvals(X.double())[nbytes // (2 * (m + n)) :].norm()
-    count = max(0, (nbytes - 2 * (m + 1)) // 4)
-    return float(
-        min(by_svd, X.flatten().abs().sort(descending=True).values[count:].norm()) / X.norm()
-    )
+    """The error of the best of low-bit top-k, group quantisation, and SVD in 8 or 16 bits."""
+    (m, n), (U, values, Vh) = X.shape, torch.linalg.svd(X, full_matrices=False)
+    rank = nbytes // (m + n + 8)
+    bits = min((nbytes // m - 4 * -(-n // rivals.GROUP)) * 8 // n, 12)
+    tried = [
+        rivals.by_best_top_k(X, nbytes, fitted_levels=True),
+        rivals.by_rounding(X, bits) if bits > 0 else 0 * X,
+        rivals.on_a_range((U * values).T[:rank], 8).T @ rivals.on_a_range(Vh[:rank], 8),
+        rivals.by_svd(X, nbytes),
+    ]
+    return min(dense.relative_error(fitted, X) for fitted in tried)
 
 
 def attention(size, seed=0):
@@ -69,9 +74,15 @@ def test_it_fits_its_bytes_and_never_loses_to_a_rival(m, n, cut, signed, share, 
     assert stored_bytes(packed) <= nbytes
     if X.any():
         found = dense.relative_error(packed().double() / scale, X)
-        assert found <= 1.01 * best_rival(X, nbytes) + 1e-3
+        # Our table of levels and its scale take 34 bytes, however few levels there are.
+        assert found <= 1.01 * best_rival(X, max(0, nbytes - 34)) + 1e-3
     else:
         assert not packed().any()
+
+
+def test_at_two_bits_a_dense_matrix_gets_a_level_at_zero():
+    X = dense.gaussian(100, 100).float()
+    assert dense.relative_error(nmd.pack(X, 2800)(), X) < 1.03 * best_rival(X, 2800)
 
 
 def test_attention_keeps_its_causal_mask_and_beats_top_k():
@@ -139,6 +150,30 @@ def test_the_callers_mode_changes_nothing(mode):
 def test_bad_input(X, nbytes, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         nmd.pack(X, nbytes)
+
+
+def layer_with(weight):
+    layer = torch.nn.Linear(70, 90)
+    layer.weight.data.copy_(weight)
+    return layer
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda X: nmd.pack(X, 1000),
+        lambda X: nmd.pack(X[None], 1000),
+        lambda X: nmd.nn.compress(torch.nn.Sequential(layer_with(X)), 0.2),
+        lambda X: nmd.nn.NMDLinear.from_linear(layer_with(X), 2),
+    ],
+)
+@pytest.mark.parametrize(
+    ("X", "way_out"), [(NOISE * torch.nan, "replace them"), (NOISE * 1e-36, "rescale")]
+)
+def test_an_error_offers_no_argument_that_the_caller_lacks(use, X, way_out):
+    with pytest.raises(ValueError, match=way_out) as caught:
+        use(X)
+    assert "=" not in str(caught.value)
 
 
 @given(count=st.integers(0, 100_000), levels=st.sampled_from([1, 5, 10**6]))

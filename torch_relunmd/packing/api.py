@@ -15,8 +15,10 @@ from ..target import Matrix
 from ..target.stacks import batch_shape_of, in_matrix, matrices_of
 from .budget import shared_out, sizes_around
 from .candidates import Precision
-from .packer import Packer, least_bytes, packer_for
-from .together import finished
+from .job import Job
+from .metric import Metric
+from .packer import estimated_losses, least_bytes, packed
+from .source import Source, target_for
 
 _LEAST_SHARE = 0.05
 _ENTRIES_AT_ONCE = 1 << 22  # a matrix that is being packed holds several copies of itself
@@ -45,35 +47,39 @@ def pack(X: Matrix, nbytes: int, *, effort: float = 1.0) -> PackedMatrix | Packe
     batch_shape = batch_shape_of(X)
     keep_freed_memory()
     with exact_arithmetic(X.device if isinstance(X, Tensor) else torch.device("cpu")):
-        packers = _packers(X) if batch_shape else [packer_for(X, _PRECISION)]
-        device = packers[0].source.target.device
-        least = len(packers) * least_bytes(packers[0].source.shape, _PRECISION)
+        jobs = _jobs(X, effort) if batch_shape else [_job(X, effort)]
+        shape, device = jobs[0].metric.shape, jobs[0].metric.source.target.device
+        least = len(jobs) * least_bytes(shape, _PRECISION)
         if nbytes < least:
             raise ValueError(f"nbytes must be at least {least} to hold anything, but is {nbytes}.")
-        sizes = _shares(packers, nbytes) if len(packers) > 1 else [nbytes]
-        matrices: list[PackedMatrix] = []
-        count = max(1, _ENTRIES_AT_ONCE // math.prod(packers[0].source.shape))
-        while packers:
-            own = sizes[len(matrices) :][:count]
-            for parts in finished([packers.pop(0).packing(size, effort) for size in own]):
+        for job, size in zip(jobs, _shares(jobs, nbytes), strict=True):
+            job.nbytes = size
+        matrices, count = [], max(1, _ENTRIES_AT_ONCE // math.prod(shape))
+        while jobs:
+            for parts in packed(jobs[:count]):
                 matrices.append(PackedMatrix._from_parts(parts, dtype, device, trainable=False))
+            del jobs[:count]
     return PackedStack(matrices, batch_shape) if batch_shape else matrices[0]
 
 
-def _packers(stack: Any) -> list[Packer]:
-    packers = []
+def _job(X: Matrix, effort: float) -> Job:
+    return Job(Metric(Source(target_for(X))), _PRECISION, effort)
+
+
+def _jobs(stack: Any, effort: float) -> list[Job]:
+    jobs = []
     for number, matrix in enumerate(matrices_of(stack, "X")):
         with in_matrix(number):
-            packers.append(packer_for(matrix, _PRECISION))
-    return packers
+            jobs.append(_job(matrix, effort))
+    return jobs
 
 
-def _shares(packers: list[Packer], nbytes: int) -> list[int]:
-    sizes = sizes_around(nbytes / len(packers), _LEAST_SHARE)
-    unit, curves = max(own.source.target.scale for own in packers), []
-    for packer in packers:
-        energy = packer.source.energy * (packer.source.target.scale / unit) ** 2
-        curves.append(
-            {size: energy * loss for size, loss in packer.estimated_losses(sizes).items()}
-        )
+def _shares(jobs: list[Job], nbytes: int) -> list[int]:
+    if len(jobs) == 1:
+        return [nbytes]
+    sizes = sizes_around(nbytes / len(jobs), _LEAST_SHARE)
+    unit, curves = max(job.metric.scale for job in jobs), []
+    for job in jobs:
+        energy = job.metric.energy * (job.metric.scale / unit) ** 2
+        curves.append({size: energy * loss for size, loss in estimated_losses(job, sizes).items()})
     return shared_out(nbytes, curves)

@@ -10,12 +10,14 @@ from torch import Tensor
 
 from ..models.storage.parts import Parts
 
-WORTH_FINISHING = 1.5  # a trial's loss over the best so far
-
 
 class Precision(NamedTuple):
     dtype: torch.dtype  # of the numbers that are stored as floats
     rounds: bool = True  # whether others may be coded in fewer bits
+
+    def bits(self, width: int) -> int:
+        """Of a number that would be coded at this ``width``."""
+        return width if self.rounds else 8 * self.dtype.itemsize
 
 
 class Candidate(NamedTuple):
@@ -33,5 +35,6 @@ class Misses(NamedTuple):
     gains: Tensor | None = None  # what it costs to leave each out, if not its weighted square
 
 
-def lowest(*candidates: Candidate) -> Candidate:
-    return min(candidates, key=lambda own: math.inf if math.isnan(own.loss) else own.loss)
+def lowest(*candidates: Candidate | None) -> Candidate:
+    """The first among equals. One at least must not be None."""
+    return min(filter(None, candidates), key=lambda c: math.inf if math.isnan(c.loss) else c.loss)

@@ -1,95 +1,124 @@
-"""What a miss in a matrix costs: Σᵢ rowsᵢ · ΔᵢCΔᵢᵀ over its rows Δᵢ."""
+"""What a miss in a matrix costs, and which terms and entries lower that cost most.
+
+The forms ask a metric, and never which kind it is. ``calibrated.py`` has the other kind.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
 from functools import cached_property
-from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..models.storage.values import Coded
-from .rounding.feedback import Feedback, Swept
+from ..kernels import row_blocks
+from ..linalg import subspace_iteration
+from ..models.storage.parts import Parts
+from .candidates import Candidate, Misses, Precision
+from .rounding.feedback import Columns
+from .rounding.remainders import most_count, with_remainder
 from .rounding.tables import Array
-from .rounding.widths import DISTORTION, distortion
-
-_LEAST_LOOP_GAIN, _MOST_LOOP_GAIN = 0.1, 0.9
-# Samples show the inputs only roughly, so C moves towards its diagonal by this much for each
-# input per sample; and all moves towards no knowledge, which counts as so many samples.
-_TO_DIAGONAL, _PRIOR_SAMPLES, _LEAST_PRIOR = 0.2, 16, 0.005
+from .source import Source
+from .top_k import largest
 
 
-class Usage(NamedTuple):
-    """What calibration has seen of a layer."""
-
-    gram: Tensor  # of its inputs
-    samples: int
-    rows: Tensor | None = None  # how much each of its outputs moves the network's
-
-    def normalised_gram(self, like: Tensor) -> Tensor:
-        return (self.gram / self.gram.diagonal().mean()).to(like)
-
-    def metric(self, A: Tensor) -> Metric:
-        C, prior = self.normalised_gram(A), _LEAST_PRIOR + _PRIOR_SAMPLES / self.samples
-        variances = C.diagonal()
-        usual = variances[variances > 0].median()
-        variances.add_(prior * usual).mul_(1 + _TO_DIAGONAL * len(C) / self.samples)
-        C /= variances.mean().clone()
-        rows = A.new_ones(len(A))
-        if self.rows is not None:
-            rows = (self.rows / self.rows.mean()).to(A) + 4 * prior
-        return Metric(A, rows / rows.mean(), C)
-
-
-@dataclass
 class Metric:
-    """For one ``matrix``. Without ``C``, entries count one by one and nothing is passed on."""
+    """The squared error of the entries. Only ``matrix`` makes a large sparse matrix dense."""
 
-    matrix: Tensor
-    rows: Tensor
-    C: Tensor | None = None
-
-    def by_row(self, miss: Tensor) -> Tensor:
-        weighed = miss * miss if self.C is None else (miss @ self.C).mul_(miss)
-        return weighed.sum(1).clamp_(min=0) * self.rows
-
-    def loss(self, miss: Tensor) -> float:
-        return float(self.by_row(miss).sum())
+    def __init__(self, source: Source) -> None:
+        self.source, self.shape, self.scale = source, source.shape, source.target.scale
+        self.rows = source.entries.values.new_ones(self.shape[0])  # the weight of each
 
     @cached_property
-    def energies(self) -> Tensor:
-        """What it costs to drop each row."""
-        return self.by_row(self.matrix)
-
-    @cached_property
-    def feedback(self) -> Feedback | None:
-        return None if self.C is None else Feedback(self.C, self.matrix.square().mean(0))
+    def matrix(self) -> Tensor:
+        return self.source.entries.to_dense() if self.source.dense is None else self.source.dense
 
     @property
-    def weights(self) -> Tensor:
-        """What each entry's own rounding error costs, once errors are passed on."""
-        rows = self.rows[:, None]
-        return rows if self.feedback is None else rows * self.feedback.weights
+    def causal(self) -> bool:
+        return self.source.causal
 
-    def rounding_losses(self, M: Tensor) -> Array:
-        """(rows, widths), for a part ``M`` of the matrix. Errors passed on must be rounded too."""
-        gain = 0.0 if self.feedback is None else self.feedback.gain
-        shares = DISTORTION / (1 - np.minimum(DISTORTION * gain, _MOST_LOOP_GAIN))
-        losses = (M.square() * self.weights).sum(1).cpu().numpy()[:, None] * shares
-        if self.C is not None:
-            losses[:, 0] = self.energies.cpu().numpy()
-        return losses  # type: ignore[no-any-return]
+    @cached_property
+    def columns(self) -> Columns:
+        return Columns(self.rows.new_ones(self.shape[1]))
 
-    def spreads(self, bits: float) -> bool:
-        """Whether errors that are passed on widen the entries by enough to matter."""
-        return (
-            self.feedback is not None and distortion(bits) * self.feedback.gain > _LEAST_LOOP_GAIN
-        )
+    @cached_property
+    def energy(self) -> float:
+        """The loss if nothing is stored."""
+        return self.source.energy
 
-    def swept(self, M: Tensor, coded: Coded, exact: Tensor, passes_on: bool) -> Swept:
-        if passes_on and self.feedback is not None:
-            return self.feedback.swept(M, coded, exact)
-        codes, levels = coded.nearest(M)
-        return Swept(codes, M, coded.spread(levels) * coded.row_scales().to(torch.float32))
+    @cached_property
+    def row_energies(self) -> Tensor:
+        return self.by_row(self.matrix)
+
+    @property
+    def scales(self) -> Tensor:
+        """The root of what a unit miss costs, at each entry alone."""
+        return self.rows[:, None]
+
+    def by_row(self, miss: Tensor) -> Tensor:
+        return miss.square().sum(1)
+
+    def loss(self, fitted: Tensor) -> float:
+        return float(self.by_row(self.matrix - fitted).sum())
+
+    def scored(self, parts: Parts) -> Candidate:
+        return Candidate(parts, self.loss(parts.dense(self.matrix)))
+
+    def rescored(self, candidate: Candidate) -> Candidate:
+        """One whose loss is the plain squared error."""
+        return candidate
+
+    @cached_property
+    def entry_losses(self) -> Array:
+        """What it costs to drop each nonzero, rising."""
+        return self.source.squares.numpy()
+
+    def term_losses(self, rank: int) -> Array:
+        """About what it costs to drop each leading term, falling; for ``rank`` of them at least."""
+        if self.source.dense is None or 8 * rank < min(self.shape):
+            return self.leading(max(1, rank))[2]
+        return self._spectrum
+
+    def leading(self, rank: int) -> tuple[Tensor, Tensor, Array]:
+        """The best W and H of that rank, and what it costs to drop each of their terms."""
+        U, values, Vh = self.source.svd(rank)
+        return (U * values)[:, :rank], Vh[:rank], values[:rank].cpu().double().square().numpy()
+
+    def refitted(self, H: Tensor, remainder: Misses) -> tuple[Tensor, Tensor]:
+        """A step from H towards the best factors of what the ``remainder`` leaves."""
+        U, values, Vh = subspace_iteration(self.source.less(remainder), H, 1)
+        return U * values, Vh
+
+    def largest_misses(self, parts: Parts, count: int) -> Misses:
+        """The best remainder of ``count`` entries beside these factors, unrounded."""
+        if not parts.rank:
+            return self.source.largest_entries(count)
+        like, dense = self.source.entries.values, self.source.dense
+        parts = parts.with_float_factors(like.dtype)
+        indices, values, loss = like.new_zeros(0, dtype=torch.long), like.new_zeros(0), 0.0
+        blocks = row_blocks(self.source.entries, None)
+        for rows, x in blocks if dense is None else [(slice(0, len(dense)), dense)]:
+            miss = (x - parts.block(rows, None, like)).flatten()
+            chosen = largest(miss.abs(), count).nonzero()[:, 0]
+            indices = torch.cat([indices, chosen + rows.start * self.shape[1]])
+            values = torch.cat([values, miss[chosen]])
+            loss += float(miss.index_fill_(0, chosen, 0).square_().sum())
+            if len(values) > count:
+                kept = largest(values.abs(), count)
+                loss += float(values[~kept].square().sum())
+                indices, values = indices[kept], values[kept]
+        return Misses(indices, values, loss)
+
+    def completed(self, parts: Parts, nbytes: int, precision: Precision) -> Candidate:
+        """These factors, with the best remainder that keeps the whole within ``nbytes``."""
+        count = most_count(math.prod(self.shape), nbytes - parts.nbytes)
+        return with_remainder(parts, self.largest_misses(parts, count), nbytes, precision)
+
+    @cached_property
+    def _spectrum(self) -> Array:
+        squares: Tensor = torch.linalg.eigvalsh(self._shorter_gram().cpu().double())
+        return squares.flip(0).clamp(min=0).numpy()
+
+    def _shorter_gram(self) -> Tensor:
+        X = self.matrix if self.shape[0] <= self.shape[1] else self.matrix.T
+        return X @ X.T

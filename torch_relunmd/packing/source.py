@@ -3,22 +3,34 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+import re
 from functools import cached_property
 
-import torch
 from torch import Tensor
 
-from ..kernels import SMALL_MATRIX, row_blocks
+from ..kernels import SMALL_MATRIX
 from ..linalg import SPARE_VECTORS, Operator, Sparse, subspace_iteration
 from ..models.base import gaussian, seeded_generator
-from ..models.storage.parts import Parts
 from ..optim.updates.latent import Dense
-from ..target import SparseRows, Target
+from ..target import Matrix, SparseRows, Target
 from .candidates import Misses
 from .top_k import largest, rising_squares
 
 _SUBSPACE_ITERATIONS = 6
+
+
+def target_for(X: Matrix, signed: bool = True) -> Target:
+    """For callers that have none of ``Target``'s options, so its errors must not offer them."""
+    try:
+        return Target(X, signed=signed)
+    except ValueError as cause:
+        raise ValueError(re.sub(r", or [^;]*\w=.*", ".", str(cause))) from None
+
+
+def rough_svd(A: Tensor, rank: int) -> tuple[Tensor, Tensor, Tensor]:
+    """U, the singular values and Vᵀ, of at most that rank. The last few are poor."""
+    guess = gaussian((min(rank, *A.shape), A.shape[1]), A, seeded_generator(0))
+    return subspace_iteration(Dense(A), guess, 2)
 
 
 class Source:
@@ -39,6 +51,7 @@ class Source:
 
     @cached_property
     def causal(self) -> bool:
+        """Whether all is zero above the diagonal."""
         return self.shape[1] > 1 and bool((self.entries.columns <= self.entries.rows()).all())
 
     @cached_property
@@ -59,19 +72,6 @@ class Source:
             kept = count if count == min(self.shape) else rank
             self._svd = U[:, :kept], values[:kept], Vh[:kept]
         return self._svd
-
-    def squared_spectrum(self, rank: int) -> Tensor:
-        """At least that many leading squared singular values, as float64 on the CPU."""
-        if self.dense is None or 8 * rank < min(self.shape):
-            return self.svd(max(1, rank))[1].cpu().double().square()
-        return self._whole_spectrum
-
-    @cached_property
-    def _whole_spectrum(self) -> Tensor:
-        assert self.dense is not None
-        X = self.dense if self.shape[0] <= self.shape[1] else self.dense.T
-        squares: Tensor = torch.linalg.eigvalsh((X @ X.T).cpu().double())
-        return squares.flip(0).clamp(min=0)
 
     def low_rank_loss(self, rank: int) -> float:
         if not rank:
@@ -96,25 +96,3 @@ class Source:
         kept = largest(self.entries.values.abs(), count)
         indices, values = self.entries.flat_index()[kept], self.entries.values[kept]
         return Misses(indices, values, self.sparse_loss(count))
-
-    def largest_misses(self, parts: Parts, count: int) -> Misses:
-        """Where factors alone are furthest from X."""
-        like = self.entries.values
-        parts = parts.with_float_factors(like.dtype)
-        indices, values, loss = like.new_zeros(0, dtype=torch.long), like.new_zeros(0), 0.0
-        for rows, x in self._blocks():
-            miss = (x - parts.block(rows, None, like)).flatten()
-            own = largest(miss.abs(), count).nonzero()[:, 0]
-            indices = torch.cat([indices, own + rows.start * self.shape[1]])
-            values = torch.cat([values, miss[own]])
-            loss += float(miss.index_fill_(0, own, 0).square_().sum())
-            if len(values) > count:
-                kept = largest(values.abs(), count)
-                loss += float(values[~kept].square().sum())
-                indices, values = indices[kept], values[kept]
-        return Misses(indices, values, loss)
-
-    def _blocks(self) -> Iterator[tuple[slice, Tensor]]:
-        if self.dense is None:
-            return row_blocks(self.entries, None)
-        return iter([(slice(0, self.shape[0]), self.dense)])

@@ -14,7 +14,7 @@ from ..general import ReLUNMD
 from ..signed import SignedNMD
 from .bits import is_traced, kernel_for
 from .indices import Support
-from .values import ALL, Coded, Numbers, Rows
+from .values import ALL, Coded, Numbers, Rows, as_floats
 
 # The order is part of the saved format. The first and the last have no factors.
 FORMS = ("sparse", "low rank", "relu", "signed", "softmax", "rounded")
@@ -62,16 +62,8 @@ class Parts(NamedTuple):
 
     @property
     def nbytes(self) -> int:
-        held = (
-            self.W,
-            self.H,
-            self.offset,
-            self.ceiling,
-            self.grid,
-            self.values,
-            *(self.support or ()),
-        )
-        return sum(own.nbytes for own in held if own is not None)
+        held = *(getattr(self, name) for name in (*NUMBERS, *SCALARS)), *(self.support or ())
+        return sum(part.nbytes for part in held if part is not None)
 
     def indices(self) -> Tensor:
         assert self.support is not None
@@ -87,7 +79,7 @@ class Parts(NamedTuple):
             W = self.W.decoded(dtype, columns=rows).T
         else:
             W = self.W.decoded(dtype).T[rows]
-        return W, self.H.decoded(dtype) if isinstance(self.H, Coded) else self.H.to(dtype)
+        return W, as_floats(self.H, dtype)
 
     def listed(self, dtype: torch.dtype, span: slice = ALL) -> Tensor:
         """A run of the sparse remainder's values."""
@@ -112,15 +104,15 @@ class Parts(NamedTuple):
         if self.entries:
             # A row's entries lie side by side, and are at most n: so no size needs the data.
             indices = self.indices()
-            first, stop = (torch.searchsorted(indices, own * n) for own in (index, index + 1))
+            first, stop = (torch.searchsorted(indices, row * n) for row in (index, index + 1))
             longest = min(n, self.entries)
             if kernel_for(index) and len(index):  # where it is free to look
                 longest = int((stop - first).max())
-            own = first[:, None] + torch.arange(longest, device=index.device)
-            inside = own < stop[:, None]
-            own, tops = own * inside, n * torch.arange(len(index), device=index.device)[:, None]
-            found = indices[own] % n + tops, self.listed(like.dtype)[own] * inside, inside
-            entries = Entries(*(own.flatten() for own in found))
+            slots = first[:, None] + torch.arange(longest, device=index.device)
+            inside = slots < stop[:, None]
+            slots, tops = slots * inside, n * torch.arange(len(index), device=index.device)[:, None]
+            found = indices[slots] % n + tops, self.listed(like.dtype)[slots] * inside, inside
+            entries = Entries(*(field.flatten() for field in found))
         return self.block(index, entries, like)
 
     def tiles(self, height: int, like: Tensor) -> Iterator[tuple[slice, Tensor]]:
@@ -159,11 +151,11 @@ class Parts(NamedTuple):
     def with_floats(self, change: Callable[[Tensor], Tensor]) -> Parts:
         """With each tensor that can train changed, in a fixed order."""
 
-        def changed(own: Numbers | None) -> Any:
-            if isinstance(own, Coded):
-                unrounded = None if own.unrounded is None else change(own.unrounded)
-                return own._replace(scale=change(own.scale), unrounded=unrounded)
-            return None if own is None else change(own)
+        def changed(part: Numbers | None) -> Any:
+            if isinstance(part, Coded):
+                unrounded = None if part.unrounded is None else change(part.unrounded)
+                return part._replace(scale=change(part.scale), unrounded=unrounded)
+            return None if part is None else change(part)
 
         return self._replace(
             **{name: changed(getattr(self, name)) for name in (*NUMBERS, *SCALARS)}
@@ -179,13 +171,9 @@ class Parts(NamedTuple):
         self.with_floats(note)
         return found
 
-    def with_coded(self, change: Callable[[Coded], Coded]) -> Parts:
-        held = {name: getattr(self, name) for name in NUMBERS}
-        return self._replace(**{k: change(v) for k, v in held.items() if isinstance(v, Coded)})  # type: ignore[arg-type]
-
     def describe(self) -> str:
         def bits(*numbers: Numbers | None) -> str:
-            widths = [own.mean_width for own in numbers if isinstance(own, Coded)]
+            widths = [part.mean_width for part in numbers if isinstance(part, Coded)]
             return f" in {sum(widths) / len(widths):.2g} bits" if widths else ""
 
         named = [f"{self.form} {self.rank}{bits(self.W, self.H)}"] if self.rank else []

@@ -45,7 +45,7 @@ class Coded(NamedTuple):
         """With codes, even while it holds unrounded values."""
         described = self.scale, self.widths, self.levels, self.columns, self.groups, self.origins
         codes = self._code_bytes() if self.codes is None else self.codes.numel()
-        return codes + sum(own.nbytes for own in described if own is not None)
+        return codes + sum(tensor.nbytes for tensor in described if tensor is not None)
 
     @property
     def mean_width(self) -> float:
@@ -55,22 +55,23 @@ class Coded(NamedTuple):
 
     def decoded(self, dtype: torch.dtype, rows: Rows = ALL, columns: slice = ALL) -> Tensor:
         """Those entries. Gradients pass straight through the rounding."""
-        scale = self.row_scales(rows).to(dtype)
-        if self.unrounded is None:
-            values = self._unscaled(rows, columns).to(dtype)
-            return values * scale if scale.requires_grad or is_traced() else values.mul_(scale)
-        own = self.unrounded[rows][:, columns].to(dtype)
-        levels = self.nearest(own.detach(), rows, columns)[1]
-        return self.spread(levels, rows, columns).to(dtype) * scale + (own - own.detach())
+        if self.unrounded is not None:
+            values = self.unrounded[rows][:, columns].to(dtype)
+            return self.nearest(values.detach(), rows, columns)[1] + (values - values.detach())
+        values, scale = self._unscaled(rows, columns).to(dtype), self.row_scales(rows).to(dtype)
+        return values * scale if scale.requires_grad or is_traced() else values.mul_(scale)
 
     def holding(self, codes: Tensor) -> Coded:
         """With these (rows, columns) codes."""
         strings, widths = [], self._row_widths()[:, None]
         for rows in self._blocks():
-            own, sizes = codes[rows], widths[rows].expand_as(codes[rows])
+            fields, sizes = codes[rows], widths[rows].expand_as(codes[rows])
             if self.shape[1] % 8:
-                own, sizes = pad(own, (0, 1)), torch.cat([sizes, -sizes.sum(1, True) % 8], dim=1)
-            strings.append(packed_fields(own.flatten(), sizes.flatten()))
+                fields, sizes = (
+                    pad(fields, (0, 1)),
+                    torch.cat([sizes, -sizes.sum(1, True) % 8], dim=1),
+                )
+            strings.append(packed_fields(fields.flatten(), sizes.flatten()))
         return self._replace(codes=torch.cat(strings), unrounded=None)
 
     def rounding(self, values: Tensor) -> Coded:
@@ -171,7 +172,10 @@ class Coded(NamedTuple):
     def nearest(
         self, values: Tensor, rows: Rows = ALL, columns: slice = ALL
     ) -> tuple[Tensor, Tensor]:
-        return Rounder(self.row_levels(rows))(self.as_levels(values, rows, columns))
+        """The codes that come nearest to ``values``, and what they give."""
+        codes, levels = Rounder(self.row_levels(rows))(self.as_levels(values, rows, columns))
+        given = self.spread(levels, rows, columns).to(values.dtype)
+        return codes, given * self.row_scales(rows).to(values.dtype)
 
     def row_scales(self, rows: Rows = ALL) -> Tensor:
         scale = self.scale if self.scale.numel() else 1 + self.scale.sum()
@@ -201,3 +205,7 @@ class Coded(NamedTuple):
 
 # A part of a packed matrix is plain floats or coded.
 Numbers: TypeAlias = Tensor | Coded
+
+
+def as_floats(numbers: Numbers, dtype: torch.dtype) -> Tensor:
+    return numbers.decoded(dtype) if isinstance(numbers, Coded) else numbers.to(dtype)

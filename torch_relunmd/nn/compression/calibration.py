@@ -20,7 +20,7 @@ from torch.utils._pytree import tree_leaves
 from ...linalg import exact_arithmetic, keep_freed_memory, widened
 from ...models.base import seeded_generator
 from ...optim.activations import RowSample
-from ...packing.metric import Usage
+from ...packing.calibrated import Usage
 from ..gating.flow import Feed, ReLUFlow
 from ..trace import Call, Forward, LayerInputs, Listener, not_finite, real_tokens, run_calibration
 

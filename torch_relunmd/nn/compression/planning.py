@@ -17,16 +17,15 @@ from ...linalg import exact_arithmetic
 from ...models import PackedMatrix
 from ...models.packed import state_bytes
 from ...models.storage.parts import Parts
+from ...packing.baselines import Baselines
 from ...packing.budget import shared_out, sizes_around
+from ...packing.calibrated import Usage
 from ...packing.candidates import Precision
-from ...packing.packer import (
-    AMPLE_GRID_BITS,
-    CalibratedPacker,
-    Errors,
-    Packer,
-    least_bytes,
-    packer_for,
-)
+from ...packing.forms.grid import AMPLE_BITS
+from ...packing.job import Job
+from ...packing.metric import Metric
+from ...packing.packer import estimated_losses, least_bytes, packed
+from ...packing.source import Source, target_for
 from ..layers.base import NMDLayer
 from ..layers.weights import present_value, weight_matrix
 from ..selectors import obstacles
@@ -67,10 +66,10 @@ def plan(
     progress: bool | None,
 ) -> Plan:
     skipped = obstacles(net, chosen)
-    jobs = [_Job(name, layer, options) for name, layer in chosen.items() if name not in skipped]
-    skipped |= {job.name: "it would not shrink" for job in jobs if job.least >= job.weight_bytes}
-    jobs = [job for job in jobs if job.name not in skipped]
-    total = _weights_budget(jobs, options.budget)
+    weights = [_Weight(name, chosen[name], options) for name in chosen if name not in skipped]
+    skipped |= {w.name: "it would not shrink" for w in weights if w.least >= w.dense_bytes}
+    weights = [w for w in weights if w.name not in skipped]
+    total = _weights_budget(weights, options.budget)
     if progress is None:
         progress = sys.stderr is not None and sys.stderr.isatty()
 
@@ -79,62 +78,59 @@ def plan(
 
         return tqdm(items, desc=what, leave=False, disable=not progress)
 
-    if calibration is not None and jobs:
+    if calibration is not None and weights:
         with steps("calibrating", None) as bar:
-            layers = {job.name: job.layer for job in jobs}
+            layers = {weight.name: weight.layer for weight in weights}
             seen = calibrate(net, layers, calibration, forward, bar.update)
-        for job in jobs:
-            job.seen = seen.pop(job.name)
-    if all(job.is_packed for job in jobs) and sum(job.present_bytes for job in jobs) <= total:
-        sizes = [job.present_bytes for job in jobs]
+        for weight in weights:
+            weight.seen = seen.pop(weight.name)
+    if all(w.is_packed for w in weights) and sum(w.present_bytes for w in weights) <= total:
+        sizes = [w.present_bytes for w in weights]
     else:
-        sizes = _shares(jobs, total, steps("weighing layers", jobs))
+        sizes = _shares(weights, total, steps("weighing layers", weights))
     matrices, rows = {}, []
     biases: dict[str, Tensor] = {}
-    for job, size in zip(steps("packing layers", jobs), sizes, strict=True):
-        if job.is_packed and job.present_bytes <= size:
-            skipped[job.name] = "it is within its share already"
+    for weight, size in zip(steps("packing layers", weights), sizes, strict=True):
+        if weight.is_packed and weight.present_bytes <= size:
+            skipped[weight.name] = "it is within its share already"
         else:
-            matrices[job.name], bias, row = job.packed(size)
-            biases |= {} if bias is None else {job.name: bias}
+            matrices[weight.name], bias, row = weight.packed(size)
+            biases |= {} if bias is None else {weight.name: bias}
             rows.append(row)
     return Plan(matrices, biases, Report(layers=tuple(rows), skipped=skipped))
 
 
-def _weights_budget(jobs: list[_Job], budget: float) -> int:
+def _weights_budget(weights: list[_Weight], budget: float) -> int:
     """What the biases leave."""
-    weights, biases = sum(job.weight_bytes for job in jobs), sum(job.bias_bytes for job in jobs)
-    total, least = math.floor(budget * (weights + biases)) - biases, sum(job.least for job in jobs)
+    dense, biases = sum(w.dense_bytes for w in weights), sum(w.bias_bytes for w in weights)
+    total, least = math.floor(budget * (dense + biases)) - biases, sum(w.least for w in weights)
     if total < least:
         raise ValueError(
             f"budget={budget:g} leaves too little beside the biases; these layers need at least "
-            f"{1.01 * (least + biases) / (weights + biases):.3g}."
+            f"{1.01 * (least + biases) / (dense + biases):.3g}."
         )
     return total
 
 
-def _shares(jobs: list[_Job], total: int, in_turn: Iterable[_Job]) -> list[int]:
+def _shares(weights: list[_Weight], total: int, in_turn: Iterable[_Weight]) -> list[int]:
     """Each next byte goes to the layer where it helps the network's outputs most."""
-    spare, weights = total - sum(job.least for job in jobs), sum(job.weight_bytes for job in jobs)
+    spare, dense = total - sum(w.least for w in weights), sum(w.dense_bytes for w in weights)
     extras = [spare]
-    if len(jobs) > 1:
+    if len(weights) > 1:
         # A layer that was not measured counts as the usual one does.
-        usual = statistics.median([job.worth for job in jobs if job.worth] or [1.0])
-        curves = [job.curve(spare * job.weight_bytes / weights, usual) for job in in_turn]
-        extras = shared_out(spare, curves)
-    return [
-        min(job.least + own, job.weight_bytes - 1) for job, own in zip(jobs, extras, strict=True)
-    ]
+        usual = statistics.median([w.worth for w in weights if w.worth] or [1.0])
+        extras = shared_out(spare, [w.curve(spare * w.dense_bytes / dense, usual) for w in in_turn])
+    return [min(w.least + n, w.dense_bytes - 1) for w, n in zip(weights, extras, strict=True)]
 
 
-class _Job:
-    """One layer. Its weight is read anew when needed, so that only one copy exists at a time."""
+class _Weight:
+    """One layer's weight. It is read anew when needed, so that only one copy exists at a time."""
 
     def __init__(self, name: str, layer: nn.Module, options: Options) -> None:
         self.name, self.layer, self._effort = name, layer, options.effort
         self.seen: Seen | None = None
         weight, bias = weight_matrix(layer), present_value(layer, "bias")
-        self.weight_bytes, self.bias_bytes = weight.nbytes, 0 if bias is None else bias.nbytes
+        self.dense_bytes, self.bias_bytes = weight.nbytes, 0 if bias is None else bias.nbytes
         self._entries = weight.numel()
         self.is_packed = isinstance(layer, NMDLayer)
         self.present_bytes = state_bytes(layer) - self.bias_bytes
@@ -155,44 +151,43 @@ class _Job:
         worth = (self.worth or 1.0) ** trust * usual_worth ** (1 - trust)
         least_share = trust * _LEAST_SHARE_IF_MEASURED + (1 - trust) * _LEAST_SHARE
         # Estimates are poor below a good grid's bits, so a layer that can have those keeps them.
-        if even > (ample := 1.01 * AMPLE_GRID_BITS * self._entries / 8):
+        if even > (ample := 1.01 * AMPLE_BITS * self._entries / 8):
             least_share = max(least_share, ample / even)
-        extras = sizes_around(even, least_share)
+        sizes = [self.least + extra for extra in sizes_around(even, least_share)]
         with exact_arithmetic(self._device):
-            losses = self._packer().estimated_losses([self.least + own for own in extras])
-        return {size - self.least: worth * v for size, v in losses.items()}
+            losses = estimated_losses(self._job(self._usage()), sizes)
+        return {size - self.least: worth * loss for size, loss in losses.items()}
 
     def packed(self, nbytes: int) -> tuple[PackedMatrix, Tensor | None, LayerReport]:
         """The matrix, a new bias if that goes with it, and the report's row."""
         with exact_arithmetic(self._device):
-            packer, thin = self._packer(), None
-            matrix = self._as_matrix(packer.packed(nbytes, self._effort))
-            if isinstance(packer, CalibratedPacker) and (relu := self._through_relu()):
-                thin = relu.better_than(matrix(), packer, nbytes, self._effort)
-                if thin is not None:
-                    matrix = self._as_matrix(thin.parts)
-                    rivals = packer.baselines(matrix.nbytes)
-                    found = [math.nan if own is None else relu.error(own) for own in rivals]
-                    errors = Errors(relu.error(matrix(), thin.bias), *found)
-            if thin is None:
-                errors = packer.errors(matrix(), matrix.nbytes)
+            usage = self._usage()
+            job = self._job(usage, nbytes)
+            matrix = self._as_matrix(packed([job])[0])
+            relu = usage and self._through_relu()
+            if thin := relu and relu.better_than(matrix(), job):
+                matrix = self._as_matrix(thin.parts)
+            judge = usage.observed(job.metric.source) if usage else job.metric
+            baselines = Baselines(job, judge, matrix.nbytes)
+            if relu and thin:
+                theirs = (math.nan if M is None else relu.error(M) for M in baselines.matrices())
+                errors = [relu.error(matrix(), thin.bias), *theirs]
+            else:
+                errors = baselines.errors(matrix())
         self.seen = None
-        return (
-            matrix,
-            None if thin is None else thin.bias,
-            LayerReport(
-                name=self.name,
-                bytes_before=self.weight_bytes + self.bias_bytes,
-                bytes_after=matrix.nbytes + self.bias_bytes,
-                form=matrix.describe(),
-                calibrated=isinstance(packer, CalibratedPacker),
-                through_relu=thin is not None,
-                error=errors.ours,
-                svd_error=errors.svd,
-                top_k_error=errors.top_k,
-                rounding_error=errors.rounding,
-            ),
+        row = LayerReport(
+            name=self.name,
+            bytes_before=self.dense_bytes + self.bias_bytes,
+            bytes_after=matrix.nbytes + self.bias_bytes,
+            form=matrix.describe(),
+            calibrated=usage is not None,
+            through_relu=thin is not None,
+            error=errors[0],
+            svd_error=errors[1],
+            top_k_error=errors[2],
+            rounding_error=errors[3],
         )
+        return matrix, thin.bias if thin else None, row
 
     def _as_matrix(self, parts: Parts) -> PackedMatrix:
         return PackedMatrix._from_parts(parts, self._precision.dtype, self._device, trainable=True)
@@ -203,9 +198,14 @@ class _Job:
         layer = weight_matrix(self.layer), present_value(self.layer, "bias")
         return ThroughReLU(*layer, self.seen.feed, self.seen.sample.rows())
 
-    def _packer(self) -> Packer:
+    def _usage(self) -> Usage | None:
+        return self.seen.usage() if self.seen else None
+
+    def _job(self, usage: Usage | None, nbytes: int = 0) -> Job:
         try:
-            usage = None if self.seen is None else self.seen.usage()
-            return packer_for(weight_matrix(self.layer), self._precision, usage)
+            target = target_for(weight_matrix(self.layer))
         except ValueError as cause:
             raise ValueError(f"The weight of {self.name} cannot be compressed: {cause}") from None
+        source = Source(target, self._precision.bits(16) // 8)
+        metric = usage.expected(source) if usage else Metric(source)
+        return Job(metric, self._precision, self._effort, nbytes)

@@ -15,8 +15,7 @@ from ...models import PackedMatrix
 from ...models.storage.parts import Parts
 from ...models.storage.read_only import ReadOnly
 from ...optim.updates.algebra import balanced
-from ...packing.source import Source
-from ...target import Target
+from ...packing.source import Source, target_for
 
 _FITTING_STEPS = 150
 # The first threshold, in standard deviations of WH. It zeroes about two entries in five.
@@ -64,7 +63,7 @@ def fitted_matrix(weight: Tensor, rank: int) -> PackedMatrix:
     rank = checks.rank_for((len(weight), weight.shape[1]), rank)
     with exact_arithmetic(weight.device):
         signed = bool((weight < 0).any())
-        target = Target(weight, signed=signed)
+        target = target_for(weight, signed)
         fit = decompose(target, rank, signed=signed, offset="learn", max_iter=_FITTING_STEPS)
         theta, source = uninterrupted(fit).model._scaled(target), Source(target)
         if signed and target.relative_error(source.low_rank_loss(rank)) < fit.error:

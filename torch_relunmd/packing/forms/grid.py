@@ -11,130 +11,149 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...linalg import inverse_gram, subspace_iteration
-from ...models.base import gaussian, seeded_generator
 from ...models.storage.indices import support_bytes
 from ...models.storage.parts import Parts
-from ...models.storage.values import Coded
-from ...optim.updates.latent import Dense
 from ..candidates import Candidate
+from ..job import Job
 from ..metric import Metric
-from ..rounding import matrices
-from ..rounding.scalings import Scaling, planned
-from ..rounding.tables import TABLE_BYTES
+from ..rounding.factors import rounded_product
+from ..rounding.feedback import Columns
+from ..rounding.remainders import rounded_values, with_entries
+from ..rounding.scalings import Scaling, planned, ranked
+from ..rounding.tables import FEW_BYTES, TABLE_BYTES, Array
+from ..rounding.widths import DISTORTION, distortion
+from ..source import rough_svd
 from ..top_k import largest
-from .sparse import rounded_values, with_entries
 
+# Bits for each entry: below the first there is no grid, and from the second it is hard to beat.
+_LEAST_BITS, AMPLE_BITS = 0.4, 1.8
+# Errors that are passed on widen the later entries by this share of their variance. Below the
+# first that does not matter, and the second is as far as an estimate follows it.
+_LEAST_LOOP_GAIN, _MOST_LOOP_GAIN = 0.1, 0.9
 _PER_BIT = math.log(4)  # the share of the loss that one more bit in every entry saves
 _FACTOR_WIDTH, _MOST_RANK_SHARE = 4, 1 / 8
 _FACTOR_NOISE = 116.0  # two factors at 2.9 / 4^bits each, over a twentieth
 _GAIN_IN_PRACTICE = 0.8  # of what unrounded factors would save
 _OUTLIER_BITS, _OUTLIER_SIZE, _MOST_OUTLIERS, _LEAST_OUTLIERS = 20, 4.5, 0.01, 64
 _OUTLIER_EXTRA_WIDTH = 3
+_PLAIN_GROUPS = 32, 64, 128, 256
 
 
-def estimated_losses(metric: Metric, sizes: list[int], dtype: torch.dtype) -> list[float]:
+def estimate_plain(job: Job, sizes: list[int]) -> Array:
+    """Only a fit can tell, since a matrix that was rounded in this way before loses nothing."""
+    return np.where(_has_room(job, sizes), np.nan, np.inf)
+
+
+def fit_plain(job: Job) -> Candidate | None:
+    parts = plainly_rounded(job.metric.matrix, job.nbytes, job.precision.dtype)
+    return parts and job.metric.scored(parts)
+
+
+def plainly_rounded(A: Tensor, nbytes: int, dtype: torch.dtype) -> Parts | None:
+    """To nearest, with the best size of group; None if not even one bit fits."""
+    n, weights = A.shape[1], A.new_ones(len(A), 1)
+    scalings = map(Scaling.plain, {min(group, n) for group in (*_PLAIN_GROUPS, n)})
+    for scaling in ranked(A, scalings, nbytes, dtype, weights):
+        if coding := planned(A, scaling, nbytes, dtype, np.empty(0), weights):
+            return Parts(coding.coded.shape, "rounded", grid=coding.coded.rounding(A))
+    return None
+
+
+def estimate(job: Job, sizes: list[int]) -> Array:
     """From Gaussian rows, each of the width that suits it."""
-    (m, n), losses = metric.matrix.shape, metric.rounding_losses(metric.matrix)
+    if not any(fits := _has_room(job, sizes)):
+        return np.full(len(sizes), np.inf)
+    (m, n), losses = job.metric.shape, _row_losses(job.metric, job.metric.matrix)
     losses = losses[:: max(1, m // 1024) | 1]
     widths = np.arange(losses.shape[1])
     prices = max(losses.max(), 1e-200) * np.geomspace(2, 1e-14, 120)
     chosen = np.stack([(losses + price * widths).argmin(1) for price in prices])
     totals = np.take_along_axis(losses, chosen.T, 1).mean(0) * m
-    spent = chosen.mean(1) * m * n / 8 + min(Scaling(rows=True).overhead((m, n), dtype), m * n / 16)
-    return np.exp(np.interp(sizes, spent, np.log(totals + 1e-300))).tolist()  # type: ignore[no-any-return]
+    overhead = min(Scaling(rows=True).overhead((m, n), job.precision.dtype), m * n / 16)
+    spent = chosen.mean(1) * m * n / 8 + overhead
+    return np.where(fits, np.exp(np.interp(sizes, spent, np.log(totals + 1e-300))), np.inf)
 
 
-def plainly_rounded(A: Tensor, nbytes: int, dtype: torch.dtype) -> Parts | None:
-    """The best plain group quantisation, to nearest; None if not even one bit fits."""
-    rows = A.new_ones(len(A), 1)
-    scalings = matrices.plain_scalings(A.shape[1])
-    for _, scaling in matrices.ranked(A, scalings, nbytes, dtype, rows):
-        if found := planned(A, scaling, nbytes, dtype, np.empty(0), rows):
-            return Parts(found[0].shape, "rounded", grid=found[0].rounding(A))
-    return None
+def fit(job: Job) -> Candidate | None:
+    """Two roundings: the first shows the outliers, and how passing errors on spreads the rest."""
+    metric, nbytes, dtype = job.metric, job.nbytes, job.precision.dtype
+    parts = _thin_factors(metric, nbytes, dtype) or Parts(metric.shape, "rounded")
+    M = metric.matrix - parts.dense(metric.matrix)
+    room, weights = nbytes - parts.nbytes, metric.rows[:, None] * metric.columns.weights
+    outlying, bits = _far_out(M), 8 * room / M.numel()
+    if not (scalings := ranked(M * ~outlying, _scalings(room), room, dtype, weights)):
+        return None
+    wanted, width = M, math.ceil(bits) + _OUTLIER_EXTRA_WIDTH
+    for is_last in False, True:
+        indices = outlying.flatten().nonzero()[:, 0]
+        if len(indices) < _LEAST_OUTLIERS:
+            indices, outlying = indices[:0], torch.zeros_like(outlying)
+        for_values = len(indices) and len(indices) * width // 8 + TABLE_BYTES + dtype.itemsize + 1
+        for_indices, losses = support_bytes(indices, M.numel()), _row_losses(metric, M * ~outlying)
+        for_grid = room - for_values - for_indices
+        coding = planned(wanted, scalings[0], for_grid, dtype, losses, weights * ~outlying)
+        if coding is None:
+            return None
+        passes_on = is_last or distortion(bits) * metric.columns.gain > _LEAST_LOOP_GAIN
+        columns, grid = metric.columns if passes_on else Columns(weights), coding.coded
+        codes, wanted, given = columns.rounded(M, grid, outlying)
+        if not is_last:
+            outlying = _worth_keeping((wanted - given).square_() * weights, outlying)
+    parts = parts._replace(grid=grid.holding(codes))
+    if len(indices):
+        errors = (wanted - given).flatten()[indices]
+        values = rounded_values(errors, nbytes - parts.nbytes - for_indices, dtype)
+        parts = with_entries(parts, indices, values)
+    return metric.scored(parts)
 
 
-def on_a_grid(metric: Metric, nbytes: int, dtype: torch.dtype) -> list[Candidate]:
-    A = metric.matrix
-    parts = _thin_factors(metric, nbytes, dtype)
-    found = _with_grid(parts, A - parts.dense(A), metric, nbytes, dtype)
-    return [] if found is None else [found]
+def _has_room(job: Job, sizes: list[int]) -> list[bool]:
+    is_possible = job.precision.rounds and job.metric.source.dense is not None
+    return [is_possible and 8 * size >= _LEAST_BITS * job.entries for size in sizes]
 
 
-def _thin_factors(metric: Metric, nbytes: int, dtype: torch.dtype) -> Parts:
+def _row_losses(metric: Metric, M: Tensor) -> Array:
+    """(rows, widths), for a part ``M`` of the matrix. Errors passed on must be rounded too."""
+    shares = DISTORTION / (1 - np.minimum(DISTORTION * metric.columns.gain, _MOST_LOOP_GAIN))
+    losses = np.outer((M.square() @ metric.columns.weights * metric.rows).cpu().numpy(), shares)
+    if metric.columns.gain:  # a row without bits passes nothing on
+        losses[:, 0] = metric.row_energies.cpu().numpy()
+    return losses
+
+
+def _scalings(nbytes: int) -> list[Scaling]:
+    full = Scaling(rows=True, widths=True)
+    fitted = [full, full._replace(columns=True), full._replace(columns=True, group=64)]
+    fitted += [Scaling(), Scaling(widths=True)]
+    return fitted + [scaling._replace(table=False) for scaling in fitted if nbytes < 4 * FEW_BYTES]
+
+
+def _thin_factors(metric: Metric, nbytes: int, dtype: torch.dtype) -> Parts | None:
     """The terms that save the grid more bits than they take. It mends their rounding errors."""
-    A, (m, n) = metric.matrix, metric.matrix.shape
-    none, term_bytes = Parts((m, n), "rounded"), (m + n) * _FACTOR_WIDTH / 8
-    most = int(min(_MOST_RANK_SHARE * min(m, n), nbytes / 3 / term_bytes))
+    A, (m, n) = metric.matrix, metric.shape
+    most = int(min(_MOST_RANK_SHARE * min(m, n), 8 * nbytes / 3 / ((m + n) * _FACTOR_WIDTH)))
     if most < 1:
-        return none
+        return None
     # Each row has its own width, so only the share of a row that is explained counts.
-    columns = (metric.weights / metric.rows[:, None])[0].sqrt().expand(n)
+    columns = metric.columns.weights.sqrt()
     rows = (A * columns).norm(dim=1, keepdim=True).clamp(min=1e-30)
-    B = A * columns / rows
-    guess = gaussian((min(most + 8, m, n), n), A, seeded_generator(0))
-    U, values, Vh = subspace_iteration(Dense(B), guess, 2)
-    left = (1 - (U * values)[:, :most].square().cumsum(1)).clamp(min=1e-6)  # of each row
+    U, values, Vh = rough_svd(A * columns / rows, most + 8)
+    # Running sums as a product, since CUDA has no deterministic cumsum of floats.
+    explained = (U * values)[:, :most].square() @ A.new_ones(most, most).triu()
+    left = (1 - explained).clamp(min=1e-6)  # of each row
     # The factors' own rounding errors must stay well below what the grid is left with.
     widths = (_FACTOR_NOISE * (1 / left - 1).mean(0)).log2().div(2).clamp(_FACTOR_WIDTH, 14)
     spent = (m + n) * widths * torch.arange(1, most + 1, device=A.device) + 32 * TABLE_BYTES
     gains = -left.log().mean(0) * _GAIN_IN_PRACTICE - _PER_BIT * spent / (m * n)
     gains = gains.masked_fill(spent > 8 * nbytes / 2, 0)
     if not gains.max() > 0:
-        return none
-    rank = int(gains.argmax()) + 1
-    width = float(widths[rank - 1])
-
-    def rounded(F: Tensor, weights: Tensor) -> Coded | Tensor | None:
-        own = int(F.numel() * width / 8) + rank * (dtype.itemsize + 1) + 2 * TABLE_BYTES
-        return matrices.rounded_factor(F, own, dtype, weights)
-
-    roots = (values[:rank, None] * rows.median() / columns.median()).sqrt()
-    H = rounded(roots * Vh[:rank] / columns * columns.median(), (roots * columns).square())
-    if H is None:
-        return none
-    basis = matrices.as_floats(H, A.dtype) * columns
-    gram = basis @ basis.T
-    Wt = inverse_gram(gram, 1e-5 * float(gram.diagonal().mean())) @ basis @ (A * columns).T
-    rests = rows.T.clamp(min=1e-3 * rows.max()).square() * left[:, rank - 1]
-    W = rounded(Wt, gram.diagonal()[:, None] / rests)
-    return none if W is None else Parts((m, n), "low rank", matrices.as_left_factor(W), H)
-
-
-def _with_grid(
-    parts: Parts, M: Tensor, metric: Metric, nbytes: int, dtype: torch.dtype
-) -> Candidate | None:
-    """Two sweeps: the first shows the outliers, and how passing errors on spreads the entries."""
-    room, weights = nbytes - parts.nbytes, metric.weights
-    outlying = _far_out(M)
-    scalings = matrices.grid_scalings(room)
-    ranking = matrices.ranked(M * ~outlying, scalings, room, dtype, weights)
-    if not ranking:
         return None
-    scaling, wanted = ranking[0][1], M
-    width = math.ceil(8 * room / M.numel()) + _OUTLIER_EXTRA_WIDTH
-    for sweep in range(2):
-        indices = outlying.flatten().nonzero()[:, 0]
-        if len(indices) < _LEAST_OUTLIERS:
-            indices, outlying = indices[:0], torch.zeros_like(outlying)
-        for_values = len(indices) and len(indices) * width // 8 + TABLE_BYTES + dtype.itemsize + 1
-        own = room - for_values - support_bytes(indices, M.numel())
-        losses = metric.rounding_losses(M * ~outlying)
-        if (found := planned(wanted, scaling, own, dtype, losses, weights * ~outlying)) is None:
-            return None
-        grid, passes_on = found[0], sweep > 0 or metric.spreads(8 * room / M.numel())
-        swept = metric.swept(M, grid, outlying, passes_on)
-        wanted, errors = swept.wanted, swept.wanted - swept.given
-        if not sweep:
-            outlying = _worth_keeping(errors.square() * weights, outlying)
-    parts = parts._replace(grid=grid.holding(swept.codes))
-    if len(indices):
-        room = nbytes - parts.nbytes - support_bytes(indices, M.numel())
-        values = rounded_values(errors.flatten()[indices], room, dtype)
-        assert values is not None
-        parts = with_entries(parts, indices, values)
-    return Candidate(parts, metric.loss(metric.matrix - parts.dense(M)))
+    rank = int(gains.argmax()) + 1
+    described = 2 * (rank * (dtype.itemsize + 1) + 2 * TABLE_BYTES)
+    room = int(rank * (m + n) * float(widths[rank - 1]) / 8) + described
+    W, H = A @ (Vh[:rank] * columns).T, Vh[:rank] / columns
+    weights = (rows[:, 0] / rows.max()).clamp(min=1e-3) ** -2
+    return rounded_product(W, H, room, dtype, weights, Columns(metric.columns.weights))
 
 
 def _far_out(M: Tensor) -> Tensor:

@@ -3,55 +3,69 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from collections import defaultdict
+from collections.abc import Generator
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
+import numpy as np
 from torch import Tensor
 
+from ...decomposition import stack
 from ...decomposition.problem import Problem
-from ...decomposition.stack import Job
-from ...kernels import Factors, ResidualPass, residual_pass
-from ...models.storage.parts import Parts
-from ...models.storage.values import Numbers
+from ...decomposition.result import Fit, uninterrupted
+from ...decomposition.stopping import Limits
+from ...kernels import Factors, residual_pass
+from ...linalg import outer_triangles
 from ...optim.updates.algebra import balanced
 from ...target import Mask, SparseRows, Target
-from ..candidates import WORTH_FINISHING, Candidate, Precision
-from ..rounding import matrices
-from ..rounding.terms import hessians_from, term_pairs
-from ..source import Source
-from ..together import Asking, Request
-from .sparse import completed, most_count, usual_count
+from ..candidates import Candidate, lowest
+from ..job import WORTH_FINISHING, Job
+from ..metric import Metric
+from ..rounding.factors import Weighting, hessians_from, rounded_pair
+from ..rounding.remainders import usual_count
+from ..rounding.tables import Array
+from .softmax import has_equal_totals
 
-# The factors' share of the bytes, and the bits of each of their numbers; None is as floats.
-_SPLITS = (1, None), (1, 7), (0.6, 7), (0.25, 7)
-_FLOAT_SPLITS = (1, None), (0.6, None), (0.25, None)
+# Factors are tried as floats in all the bytes, and at this width in these shares of them.
+_WIDTH, _SHARES = 7, (1.0, 0.6, 0.25)
+_OTHER_SIZES = 0.65, 0.82, 1.2  # of the best factors' bytes
 _TRIAL_ROUNDS, _FINAL_ROUNDS = 2, 8
-_STEPS_IN_A_ROUND, _LEAST_STEPS, _WORK_IN_A_ROUND = 50, 20, 2e10
+_STEPS_IN_A_ROUND, _LEAST_STEPS, _WORK_IN_A_ROUND, _TOLERANCE = 50, 20, 2e10, 1e-4
 _NEGLIGIBLE = 0.01  # of the loss to beat: entries that add up to this are fitted as zeros
 _AT_CEILING = 0.05
 _MOST_HESSIAN_ENTRIES, _CLIPPED_WEIGHT = 1 << 23, 0.01
 
+_Result = TypeVar("_Result")
+# Work that yields each fit that it needs, with its number of steps, and is sent the result.
+_Asking: TypeAlias = Generator[tuple[stack.Job, int], Fit, _Result]
 
-def nmd(
-    source: Source, nbytes: int, precision: Precision, to_beat: float, effort: float
-) -> Asking[list[Candidate]]:
-    """The best NMD with a remainder, if X has the many small entries that NMD needs."""
-    fitter = _Fitter(source, nbytes, precision, to_beat, effort)
-    if not fitter.has_many_zeros:
-        return []
-    trials = []
-    for split in _SPLITS if precision.rounds else _FLOAT_SPLITS:
-        if (first := (yield from fitter.first_round(*split))) is not None:
-            trials.append(first)
-    if not trials:
-        return []
-    best = latest = min(trials, key=lambda own: own.stored.loss)
-    for number in range(_FINAL_ROUNDS):
-        if number >= _TRIAL_ROUNDS and best.stored.loss > WORTH_FINISHING * to_beat:
-            return [best.stored]
-        if (later := (yield from fitter.next_round(latest))) is None:
-            break
-        best, latest = min(best, later, key=lambda own: own.stored.loss), later
-    return [best.stored, *fitter.other_sizes(best)]
+
+def estimate(job: Job, sizes: list[int]) -> Array:
+    """Where X has few zeros, a softmax does what a ReLU would."""
+    source = job.metric.source
+    has_zeros = source.target.nnz < job.entries / (4 if source.causal else 2)
+    applies = job.effort and (has_zeros or not has_equal_totals(source))
+    return np.full(len(sizes), np.nan if applies else np.inf)
+
+
+def fit_together(jobs: list[Job]) -> list[Candidate | None]:
+    """The searches go in step, so that the fits that they ask for can run as one stack."""
+    searches, results = [_Search(job).run() for job in jobs], {}
+    answers: dict[int, Any] = dict.fromkeys(range(len(jobs)))
+    while answers:
+        by_steps: defaultdict[int, dict[int, stack.Job]] = defaultdict(dict)
+        for number, answer in answers.items():
+            try:
+                request, steps = searches[number].send(answer)
+                by_steps[steps][number] = request
+            except StopIteration as end:
+                results[number] = end.value
+        answers = {}
+        for steps, requests in by_steps.items():
+            limits = Limits.checked(_TOLERANCE, steps, None)
+            fits = stack.fit_all(list(requests.values()), limits, progress=False)
+            answers.update(zip(requests, map(uninterrupted, fits), strict=True))
+    return [results[number] for number in range(len(jobs))]
 
 
 class _Round(NamedTuple):
@@ -61,107 +75,110 @@ class _Round(NamedTuple):
     stored: Candidate
 
 
-class _Fitter:
-    """A round fits the factors with the remainder's entries masked, then chooses those anew."""
+class _Search:
+    """A round fits the factors with the remainder's entries masked, then chooses those anew.
 
-    def __init__(
-        self, source: Source, nbytes: int, precision: Precision, to_beat: float, effort: float
-    ) -> None:
-        self._source, self._precision, self._effort = source, precision, effort
-        self._nbytes, self._room = nbytes, nbytes - precision.dtype.itemsize  # less the offset
-        entries, squares, self._size = source.entries, source.squares, math.prod(source.shape)
-        negligible = int((squares.cumsum(0) < _NEGLIGIBLE * to_beat).sum())
-        least = float(squares[: negligible + 1][-1])
-        self._entries = entries.select(entries.values.square() >= least)
-        self._signed = bool((self._entries.values < 0).any())
-        share = len(self._entries.values) / self._size
-        # Where many entries share the largest value, as in a graph, Θ need only reach that.
+    It lowers the plain squared error, whatever the job's metric.
+    """
+
+    def __init__(self, job: Job) -> None:
+        self._job, self._source, self._dtype = job, job.metric.source, job.precision.dtype
+        self._metric, entries = Metric(self._source), self._source.entries
+        squares = self._metric.entry_losses
+        negligible = squares.cumsum().searchsorted(_NEGLIGIBLE * job.best.loss)
+        self._entries = entries.select(entries.values.square() >= squares[: negligible + 1][-1])
         values = self._entries.values
+        self._signed = bool((values < 0).any())
+        # Where many entries share the largest value, as in a graph, Θ need only reach that.
         is_capped = not self._signed and (values == values.max()).float().mean() > _AT_CEILING
         self._ceiling = float(values.max()) if is_capped else None
-        self._room -= precision.dtype.itemsize * (self._ceiling is not None)
-        self.has_many_zeros = share < (0.5 if self._signed else 0.9)
+        self._room = job.nbytes - self._dtype.itemsize * (1 + bool(is_capped))  # less the offset
 
-    def first_round(self, share: float, width: int | None) -> Asking[_Round | None]:
-        shape, room = self._source.shape, int(share * self._room)
-        term_bytes = sum(shape) * (self._precision.dtype.itemsize if width is None else width / 8)
-        if (rank := min(int(room // term_bytes), *shape)) < 1:
+    def run(self) -> _Asking[Candidate | None]:
+        job, rounds = self._job, []
+        if len(self._entries.values) >= (0.5 if self._signed else 0.9) * job.entries:
+            return None  # NMD needs many small entries
+        float_bits, coded_bits = 8 * self._dtype.itemsize, job.precision.bits(_WIDTH)
+        for share, bits in dict.fromkeys([(1, float_bits), *((s, coded_bits) for s in _SHARES)]):
+            if first := (yield from self._first_round(int(share * self._room), bits)):
+                rounds.append(first)
+        if not rounds:
             return None
-        room = min(room, rank * sum(shape) * self._precision.dtype.itemsize)
-        count = usual_count(self._size, self._room - room, self._precision)
+        best = last = min(rounds, key=lambda round_: round_.stored.loss)
+        for number in range(_FINAL_ROUNDS):
+            if number >= _TRIAL_ROUNDS and best.stored.loss > WORTH_FINISHING * job.best.loss:
+                return job.metric.rescored(best.stored)
+            parts, start = last.stored.parts, last.theta
+            masked = parts.indices() if parts.entries else self._entries.columns[:0].long()
+            later = yield from self._round(masked, parts.rank, start, last.factor_bytes)
+            if later is None:
+                break
+            best, last = min(best, later, key=lambda round_: round_.stored.loss), later
+        sizes = {min(int(best.factor_bytes * change), self._room) for change in _OTHER_SIZES}
+        others = (self._stored(best.theta, best.target, n) for n in sizes if job.precision.rounds)
+        return job.metric.rescored(lowest(best.stored, *others))
+
+    def _first_round(self, factor_bytes: int, bits: int) -> _Asking[_Round | None]:
+        shape = self._source.shape
+        if (rank := min(8 * factor_bytes // (bits * sum(shape)), *shape)) < 1:
+            return None
+        factor_bytes = min(factor_bytes, rank * sum(shape) * self._dtype.itemsize)
+        count = usual_count(self._job.entries, self._room - factor_bytes, self._job.precision)
         masked = self._source.largest_entries(count).indices
-        return (yield from self._round(masked, rank, "random", room))
-
-    def next_round(self, last: _Round) -> Asking[_Round | None]:
-        parts, start = last.stored.parts, last.theta
-        indices = parts.indices() if parts.entries else self._entries.columns[:0].long()
-        return (yield from self._round(indices, len(start.H), start, last.factor_bytes))
-
-    def other_sizes(self, last: _Round) -> list[Candidate]:
-        """More or fewer bits for the same factors."""
-        sizes = {min(int(last.factor_bytes * change), self._room) for change in (0.65, 0.82, 1.2)}
-        tried = (self._stored(last.theta, last.target, size) for size in sizes)
-        return [own for own in tried if own is not None] if self._precision.rounds else []
+        return (yield from self._round(masked, rank, "random", factor_bytes))
 
     def _round(
         self, masked: Tensor, rank: int, start: str | Factors, factor_bytes: int
-    ) -> Asking[_Round | None]:
+    ) -> _Asking[_Round | None]:
         source = self._source
-        stored = source.as_rows(masked, self._entries.values.new_ones(len(masked)))
-        entries = self._entries.select(~self._entries.shared_with(stored))
+        unknown = source.as_rows(masked, self._entries.values.new_ones(len(masked)))
+        entries = self._entries.select(~self._entries.shared_with(unknown))
         if not len(entries.values):
             return None
         if source.causal:
-            entries, stored = _strictly_upper(entries), _strictly_upper(stored)
+            entries, unknown = _strictly_upper(entries), _strictly_upper(unknown)
         target = source.target.with_entries(
-            entries, Mask(stored, lists_known=False), self._signed, above_diagonal=source.causal
+            entries, Mask(unknown, lists_known=False), self._signed, above_diagonal=source.causal
         )
-        affordable = _WORK_IN_A_ROUND / (self._size * (rank + 8))
-        steps = math.ceil(self._effort * max(_LEAST_STEPS, min(_STEPS_IN_A_ROUND, affordable)))
+        affordable = _WORK_IN_A_ROUND / (self._job.entries * (rank + 8))
+        steps = math.ceil(self._job.effort * max(_LEAST_STEPS, min(_STEPS_IN_A_ROUND, affordable)))
         problem = Problem(target=target, offset="learn", ceiling=self._ceiling)
-        fit = yield Request(Job(problem, rank, start), steps)
+        fit = yield stack.Job(problem, rank, start), steps
         theta = balanced(fit.model._scaled(target))
-        found = self._stored(theta, target, factor_bytes)
-        return None if found is None else _Round(theta, target, factor_bytes, found)
+        stored = self._stored(theta, target, factor_bytes)
+        return stored and _Round(theta, target, factor_bytes, stored)
 
     def _stored(self, theta: Factors, target: Target, factor_bytes: int) -> Candidate | None:
-        source, dtype = self._source, self._precision.dtype
-        W, H, offset = theta
-        sides = [(W.T, H.T, False), (H, W, True)]
-        if source.causal:
-            sides.reverse()
-        rounded: list[Numbers] = []
-        for (own, other, is_right), length in zip(sides, source.shape, strict=True):
-            room = factor_bytes * length // sum(source.shape)
-            weights, sweep = other.square().sum(0)[:, None], None
-            is_coded = len(own) * length * dtype.itemsize > room
-            if is_coded and sum(source.shape) * len(own) ** 2 <= _MOST_HESSIAN_ENTRIES:
-                hessians = _hessians(
-                    residual_pass(target, ceiling=self._ceiling), theta, other, is_right
-                )[-length:]
-                weights, sweep = matrices.term_weights(hessians)
-            found = matrices.rounded_factor(own[:, -length:], room, dtype, weights, sweep)
-            if found is None:
-                return None
-            rounded.append(found)
-        left, form = matrices.as_left_factor(rounded[0]), "signed" if self._signed else "relu"
-        bias = W.new_tensor(offset).to(dtype)
-        parts = Parts(source.shape, form, left, rounded[1], bias, causal=source.causal)
-        if self._ceiling is not None:
-            parts = parts._replace(ceiling=W.new_tensor(self._ceiling).to(dtype))
-        misses = source.largest_misses(parts, most_count(self._size, self._nbytes - parts.nbytes))
-        found_whole = completed(parts, misses, self._nbytes, self._precision)
-        return found_whole if math.isfinite(found_whole.loss) else None
+        causal = self._source.causal
+        W, H = (theta.H.T[1:], theta.W.T) if causal else (theta.W, theta.H)
 
+        def weighting(W: Tensor, H: Tensor, left: bool) -> Weighting:
+            if sum(self._source.shape) * len(H) ** 2 > _MOST_HESSIAN_ENTRIES:
+                return Weighting((H.T if left else W).square().sum(0)[:, None])
+            hessians = self._hessians(theta, target, left != causal)
+            return Weighting.from_hessians(hessians[causal and left :])
 
-def _hessians(sweep: ResidualPass, theta: Factors, other: Tensor, is_right: bool) -> Tensor:
-    """For each row of W, or column of H: over its active entries, and a little of the clipped."""
-    pairs = term_pairs(other)
-    if is_right:
-        active = sweep(theta, left=pairs.T, pattern=True).left.T
-    else:
-        active = sweep(theta, right=pairs, pattern=True).right
-    return hessians_from(active + _CLIPPED_WEIGHT * pairs.sum(0))
+        parts = rounded_pair(W, H, factor_bytes, self._dtype, weighting, lambda _: W)
+        if parts is None:
+            return None
+        parts = parts._replace(
+            form="signed" if self._signed else "relu",
+            offset=W.new_tensor(theta.offset).to(self._dtype),
+            ceiling=None if self._ceiling is None else W.new_tensor(self._ceiling).to(self._dtype),
+            causal=causal,
+        )
+        whole = self._metric.completed(parts, self._job.nbytes, self._job.precision)
+        return whole if math.isfinite(whole.loss) else None
+
+    def _hessians(self, theta: Factors, target: Target, left: bool) -> Tensor:
+        """For each row of W, or column of H: over its active entries, and a little of the rest."""
+        residual = residual_pass(target, ceiling=self._ceiling)
+        pairs = outer_triangles(theta.H.T if left else theta.W)
+        if left:
+            active = residual(theta, right=pairs, pattern=True).right
+        else:
+            active = residual(theta, left=pairs.T, pattern=True).left.T
+        return hessians_from(active + _CLIPPED_WEIGHT * pairs.sum(0))
 
 
 def _strictly_upper(lower: SparseRows) -> SparseRows:

@@ -10,11 +10,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...kernels import Factors
-from ...linalg import invert_each, subspace_iteration
-from ...models.base import gaussian, seeded_generator
+from ...linalg import invert_each, outer_triangles
 from ...optim.updates.algebra import balanced
-from ...optim.updates.latent import Dense
-from ..rounding.terms import hessians_from, term_pairs
+from ..rounding.factors import hessians_from
+from ..source import rough_svd
 
 _BLOCK_ENTRIES, _BANNED, _DAMPING = 1 << 18, -1e4, 1e-4
 
@@ -58,40 +57,35 @@ class SoftmaxFit:
         self._blocks, height = [], max(1, _BLOCK_ENTRIES // n)
         for top in range(0, m, height):
             rows = slice(top, min(top + height, m))
-            own = live[rows, : rows.stop if causal else n].contiguous()
-            x = X[rows, : own.shape[1]] * own
-            self._blocks.append(_Block(rows, x, own, (1 - own) * _BANNED, x.sum(1, keepdim=True)))
+            inside = live[rows, : rows.stop if causal else n].contiguous()
+            x = X[rows, : inside.shape[1]] * inside
+            self._blocks.append(_Block(rows, x, inside, (1 - inside) * _BANNED, x.sum(1, True)))
 
     def start(self, rank: int) -> Scores:
         """The SVD of log X, each row less its mean."""
         logs = torch.zeros_like(self._X)
         for rows, x, live, *_ in self._blocks:
-            own = (x + self._floor).log_().mul_(live)
-            mean = own.sum(1, keepdim=True) / live.sum(1, keepdim=True).clamp(min=1)
-            logs[rows, : x.shape[1]] = own.sub_(mean).mul_(live)
-        guess = gaussian((min(rank + 4, *logs.shape), logs.shape[1]), logs, seeded_generator(0))
-        U, values, Vh = subspace_iteration(Dense(logs), guess, 2)
+            log = (x + self._floor).log_().mul_(live)
+            mean = log.sum(1, keepdim=True) / live.sum(1, keepdim=True).clamp(min=1)
+            logs[rows, : x.shape[1]] = log.sub_(mean).mul_(live)
+        U, values, Vh = rough_svd(logs, rank + 4)
         return Scores(U * values, Vh.T).balanced(rank)
 
-    def warmed(self, theta: Scores, sweeps: int) -> Scores:
+    def warmed(self, theta: Scores, rounds: int) -> Scores:
         """Least squares on log X, weighted by X. It has no step size, so any start will do."""
-        weights = [(own.x + 0.1 * self._floor).mul_(own.live) for own in self._blocks]
-        logs = [(own.x + 0.01 * self._floor).log_() for own in self._blocks]
-        for _ in range(sweeps):
-            system = self._by_rows(
-                theta, ((w, w * own) for w, own in zip(weights, logs, strict=True))
-            )
-            solved = _solved(*system)
+        weights = [(block.x + 0.1 * self._floor).mul_(block.live) for block in self._blocks]
+        logs = [(block.x + 0.01 * self._floor).log_() for block in self._blocks]
+        sides = list(zip(weights, logs, strict=True))
+        for _ in range(rounds):
+            solved = _solved(*self._by_rows(theta, ((w, w * log) for w, log in sides)))
             theta = theta._replace(W=solved[:, :-1])
             shifts = (solved[block.rows, -1:] for block in self._blocks)
-            pairs = (
-                (w, (own - c).mul_(w)) for w, own, c in zip(weights, logs, shifts, strict=True)
-            )
+            pairs = ((w, (log - c).mul_(w)) for (w, log), c in zip(sides, shifts, strict=True))
             theta = theta._replace(Ht=_solved(*self._by_columns(theta, pairs))).balanced()
         return theta
 
     def loss(self, theta: Scores) -> float:
-        return float(sum(own.fitted(theta).sub_(own.x).square_().sum() for own in self._blocks))
+        return float(sum(b.fitted(theta).sub_(b.x).square_().sum() for b in self._blocks))
 
     def improved(self, theta: Scores, loss: float, left: bool) -> tuple[Scores, float]:
         """A Gauss-Newton step in W, or in H, shortened until it lowers the squared error."""
@@ -110,14 +104,14 @@ class SoftmaxFit:
     def hessians(self, theta: Scores, loss: float, left: bool) -> Tensor:
         """Of the squared error, for each row of W or of Ht."""
         noise = (loss / self._X.numel()) ** 0.5
-        fitted = ((own.fitted(theta).add_(noise).mul_(own.live)) for own in self._blocks)
-        pairs = ((own.square_(), None) for own in fitted)
+        fitted = (block.fitted(theta).add_(noise).mul_(block.live) for block in self._blocks)
+        pairs = ((slope.square_(), None) for slope in fitted)
         if not left:
             return self._by_columns(theta, pairs)[0]
         whole = self._by_rows(theta, pairs)[0]
-        shared, own = whole[:, :-1, -1:], whole[:, -1:, -1:].clamp(min=1e-30)
+        shared, shift = whole[:, :-1, -1:], whole[:, -1:, -1:].clamp(min=1e-30)
         # Less most of what moves all of a row's scores alike, which the softmax undoes.
-        return whole[:, :-1, :-1] - 0.9 * shared * (shared / own).mT
+        return whole[:, :-1, :-1] - 0.9 * shared * (shared / shift).mT
 
     def misses(self, theta: Scores) -> Tensor:
         """Each entry's squared error; for one left out, as if it alone came back."""
@@ -145,7 +139,7 @@ class SoftmaxFit:
     ) -> tuple[Tensor, Tensor]:
         """Normal equations for each row of W, with one more unknown that shifts its scores."""
         F = pad(theta.Ht, (0, 1), value=1)
-        products, sums, sides = term_pairs(F), [], [F[:0]]
+        products, sums, sides = outer_triangles(F), [], [F[:0]]
         for weights, side in pairs:
             sums.append(weights @ products[: weights.shape[1]])
             if side is not None:
@@ -155,7 +149,7 @@ class SoftmaxFit:
     def _by_columns(
         self, theta: Scores, pairs: Iterator[tuple[Tensor, Tensor | None]]
     ) -> tuple[Tensor, Tensor]:
-        products, sides = term_pairs(theta.W), theta.Ht.new_zeros(theta.Ht.shape)
+        products, sides = outer_triangles(theta.W), theta.Ht.new_zeros(theta.Ht.shape)
         sums = products.new_zeros(len(sides), products.shape[1])
         for block, (weights, side) in zip(self._blocks, pairs, strict=True):
             sums[: weights.shape[1]].addmm_(weights.T, products[block.rows])

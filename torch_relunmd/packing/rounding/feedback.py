@@ -1,7 +1,7 @@
 """Round one coordinate at a time, and pass each error on to those not yet fixed.
 
 With C = (I + U) D (I + U)ᵀ and U strictly upper triangular, adding U's mix of the earlier misses
-to each coordinate leaves a loss of Σ dⱼ·(its own rounding error)². That is GPTQ's sweep (Frantar
+to each coordinate leaves a loss of Σ dⱼ·(its own rounding error)². That is GPTQ's method (Frantar
 and others, arXiv 2210.17323), in the form that needs no inverse (Chee and others, 2307.13304).
 """
 
@@ -41,40 +41,59 @@ def _factored(C: Tensor) -> tuple[Tensor, Tensor]:
     return mixing.contiguous(), roots.flip(-1).square()
 
 
-class Swept(NamedTuple):
+class Rounded(NamedTuple):
     codes: Tensor
     wanted: Tensor  # what each entry was asked to be, with the earlier errors passed on
     given: Tensor  # what its code gives
 
 
-class Feedback:
-    """For a loss of Σᵢ ΔᵢCΔᵢᵀ over the rows Δᵢ of the miss."""
+class Columns:
+    """How the misses in a row add up. Here each counts alone, so no error is passed on."""
+
+    # How much a share of rounding error in every entry adds to the entries' variance.
+    gain = 0.0
+
+    def __init__(self, weights: Tensor) -> None:
+        self.weights = weights  # what each column's rounding error costs, once it is passed on
+
+    def weighed(self, M: Tensor) -> Tensor:
+        return M * self.weights
+
+    def rounded(self, M: Tensor, coded: Coded, exact: Tensor | None = None) -> Rounded:
+        """Entries where ``exact`` is true will be mended later, and pass no error on."""
+        codes, given = coded.nearest(M)
+        return Rounded(codes, M, given)
+
+
+class CoupledColumns(Columns):
+    """A row's miss Δ costs ΔCΔᵀ."""
 
     def __init__(self, C: Tensor, sizes: Tensor) -> None:
         """``sizes`` has the columns' mean squares; those that weigh most are rounded first."""
         self._order = (C.diagonal() * sizes).argsort(descending=True, stable=True)
         self._back = self._order.argsort()
         self._mixing, d = factored(C[self._order][:, self._order])
-        self.weights = d[self._back]
+        self._C, self.weights = C, d[self._back]
         sizes = sizes[self._order]
-        # How much a share of rounding error in every entry adds to the entries' variance.
         self.gain = float(d @ (self._mixing.square() @ sizes) / (d @ sizes).clamp(min=1e-30))
 
-    def swept(self, M: Tensor, coded: Coded, exact: Tensor | None = None) -> Swept:
-        """Entries where ``exact`` is true will be mended later, and pass no error on."""
-        origins = coded.spread(torch.zeros_like(M).float()) * coded.row_scales().float()
-        return self._swept(M, unit_steps(coded), origins, coded.row_levels(), exact)
+    def weighed(self, M: Tensor) -> Tensor:
+        return M @ self._C
 
-    def swept_entries(self, M: Tensor, indices: Tensor, values: Coded) -> Tensor:
+    def rounded(self, M: Tensor, coded: Coded, exact: Tensor | None = None) -> Rounded:
+        origins = coded.spread(torch.zeros_like(M).float()) * coded.row_scales().float()
+        return self._in_turn(M, unit_steps(coded), origins, coded.row_levels(), exact)
+
+    def sparse_codes(self, M: Tensor, indices: Tensor, values: Coded) -> Tensor:
         """The codes for the entries of ``M`` at ``indices``; all others stay zero."""
         steps = M.new_zeros(M.numel()).float().index_copy_(0, indices, unit_steps(values)[0])
         steps, levels = steps.view_as(M), values.row_levels().rows(indices.new_zeros(len(M)))
-        swept = self._swept(M, steps, torch.zeros_like(steps), levels, None)
-        return swept.codes.flatten()[indices][None]
+        rounded = self._in_turn(M * (steps != 0), steps, torch.zeros_like(steps), levels, None)
+        return rounded.codes.flatten()[indices][None]
 
-    def _swept(
+    def _in_turn(
         self, M: Tensor, steps: Tensor, origins: Tensor, levels: Levels, exact: Tensor | None
-    ) -> Swept:
+    ) -> Rounded:
         def by_columns(matrix: Tensor) -> Tensor:
             return matrix.T[self._order].contiguous()[..., None]
 
@@ -89,23 +108,22 @@ class Feedback:
             flat_wanted[block].addmm_(mixing[block, :top], flat_misses[:top])
             for j in range(top, min(top + _BLOCK, len(M))):
                 flat_wanted[j].addmv_(flat_misses[top:j].T, mixing[j, top:j])
-                own, origin = wanted[j], origins[j]
-                codes[j], level = rounder((own - origin).mul_(inverses[j]))
+                column, origin = wanted[j], origins[j]
+                codes[j], level = rounder((column - origin).mul_(inverses[j]))
                 result = torch.addcmul(origin, level, steps[j], out=given[j])
-                result = result if exact is None else own.where(exact[j], result)
+                result = result if exact is None else column.where(exact[j], result)
                 torch.sub(M[j], result, out=misses[j])
-        return Swept(*(own[self._back, :, 0].T for own in (codes, wanted, given)))
+        return Rounded(*(field[self._back, :, 0].T for field in (codes, wanted, given)))
 
 
-def swept_terms(F: Tensor, coded: Coded, mixing: Tensor) -> Tensor:
+def term_codes(F: Tensor, coded: Coded, mixing: Tensor) -> Tensor:
     """The codes of a factor (terms, k), each of whose columns has a (terms, terms) U of its own."""
     F, steps, levels = F.float(), unit_steps(coded), coded.row_levels()
     misses, codes, mixing = torch.zeros_like(F), [], mixing.permute(1, 2, 0).float()
-    for term, (own, step) in enumerate(zip(F, steps, strict=True)):
-        wanted = own + (mixing[term, :term] * misses[:term]).sum(0)
-        found, given = Rounder(levels.rows(slice(term, term + 1)))(
-            (wanted / step).nan_to_num(0)[None]
-        )
-        misses[term] = own - given[0] * step
-        codes.append(found)
+    for term, (row, step) in enumerate(zip(F, steps, strict=True)):
+        wanted = row + (mixing[term, :term] * misses[:term]).sum(0)
+        rounder = Rounder(levels.rows(slice(term, term + 1)))
+        code, level = rounder((wanted / step).nan_to_num(0)[None])
+        misses[term] = row - level[0] * step
+        codes.append(code)
     return torch.cat(codes)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
@@ -11,9 +12,10 @@ from torch.nn.functional import pad
 
 from ...models.storage.values import Coded
 from .tables import TABLE_BYTES, Array, Sample, fitted_table
-from .widths import best_widths, common_width
+from .widths import best_widths, common_width, row_losses
 
 _LEAST_SCALE = 2.0**-10  # of a column's or a group's, beside the usual one
+_TRIAL_ENTRIES, _LEAST_TRIAL_ROWS = 1 << 16, 96
 
 
 class Scaling(NamedTuple):
@@ -38,10 +40,15 @@ class Scaling(NamedTuple):
         return scales * dtype.itemsize + m * self.widths + 2 * (n * self.columns + groups)
 
 
+class Coding(NamedTuple):
+    coded: Coded  # all but the codes
+    loss: float = math.nan  # of rounding to nearest, which fitting the tables shows
+
+
 def planned(
     M: Tensor, scaling: Scaling, nbytes: int, dtype: torch.dtype, losses: Array, weights: Tensor
-) -> tuple[Coded, float] | None:
-    """All but the codes, and the loss of rounding to nearest if there are tables; or None.
+) -> Coding | None:
+    """The scales, widths and levels for ``M`` within ``nbytes``, if any fit.
 
     ``losses`` has each row's loss at each width, and ``weights`` what each entry's error counts.
     """
@@ -53,11 +60,42 @@ def planned(
         return None
     if scaling.origins:
         room -= shape[0] * -(-shape[1] * width // 8)
-        return _by_range(M, scaling.group, width, dtype, room >= dtype.itemsize), math.nan
+        return Coding(_by_range(M, scaling.group, width, dtype, room >= dtype.itemsize))
     coded = _by_size(M.where(weights > 0, 0.0), scaling, dtype)._replace(width=width)
     if widths is not None:
         coded = coded._replace(widths=widths.to(M.device, torch.uint8))
-    return _with_tables(coded, M, weights) if scaling.table else (coded, math.nan)
+    return _with_tables(coded, M, weights) if scaling.table else Coding(coded)
+
+
+def best_coding(
+    M: Tensor, scalings: Iterable[Scaling], nbytes: int, dtype: torch.dtype, weights: Tensor
+) -> Coding | None:
+    """That which loses least if each entry is rounded to nearest; None if none fits."""
+    losses, codings = row_losses((M * M * weights).sum(1)), []
+    for scaling in scalings:
+        if coding := planned(M, scaling, nbytes, dtype, losses, weights):
+            if math.isnan(coding.loss):
+                miss = coding.coded.nearest(M)[1] - M
+                coding = coding._replace(loss=float((miss.square_() * weights).sum()))
+            codings.append(coding)
+    return min(codings, key=lambda coding: coding.loss, default=None)
+
+
+def ranked(
+    M: Tensor, scalings: Iterable[Scaling], nbytes: int, dtype: torch.dtype, weights: Tensor
+) -> list[Scaling]:
+    """Those that fit, the best first, as a trial on some rows suggests."""
+    (m, n), losses = M.shape, {}
+    stride = max(1, m // max(_LEAST_TRIAL_ROWS, _TRIAL_ENTRIES // n)) | 1
+    rows = M[::stride]
+    for scaling in scalings:
+        # The trial's codes get the bits that those of the whole would.
+        codes = (nbytes - scaling.overhead((m, n), dtype)) * len(rows) // m
+        room = codes + scaling.overhead((len(rows), n), dtype)
+        coding = best_coding(rows, [scaling], room, dtype, weights[::stride])
+        if coding and math.isfinite(coding.loss):
+            losses[scaling] = coding.loss
+    return sorted(losses, key=lambda scaling: (losses[scaling], scaling))
 
 
 def unit_steps(coded: Coded) -> Tensor:
@@ -100,17 +138,17 @@ def _by_range(M: Tensor, group: int, width: int, dtype: torch.dtype, has_room: b
     return Coded(shape, width, group, 0, scale, groups=steps, origins=low.half())
 
 
-def _with_tables(coded: Coded, M: Tensor, weights: Tensor) -> tuple[Coded, float]:
+def _with_tables(coded: Coded, M: Tensor, weights: Tensor) -> Coding:
     levels, weights = coded.as_levels(M), unit_steps(coded).square_().mul_(weights)
     widest = coded.width if coded.widths is None else int(coded.widths.max())
     tables, loss = [], 0.0
     for width in range(coded.width, widest + 1):
         rows = slice(None) if coded.widths is None else (coded.widths == width).nonzero()[:, 0]
-        if len(own := levels[rows]):
-            table, lost = fitted_table(Sample.of(own, weights[rows]), width)
+        if len(chosen := levels[rows]):
+            table, lost = fitted_table(Sample.of(chosen, weights[rows]), width)
             loss += lost
         tables.append(table)  # a width that no row has repeats the last table
-    return coded._replace(levels=torch.stack(tables).to(M.device)), loss
+    return Coding(coded._replace(levels=torch.stack(tables).to(M.device)), loss)
 
 
 def _grouped(M: Tensor, group: int) -> Tensor:

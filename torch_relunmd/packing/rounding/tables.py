@@ -15,6 +15,7 @@ from ..top_k import largest
 Array: TypeAlias = NDArray[np.float64]
 
 TABLE_BYTES = 2 * 2 * SEGMENTS
+FEW_BYTES = 40 * TABLE_BYTES  # below this, a table may cost more than it gives
 _SAMPLE, _EXTREMES, _CUTS, _REFINEMENTS = 6000, 1000, 32, 4
 _WIDEST_FREE, _WIDEST_REFINED = 4, 6
 _FINER_THAN_FLOAT16 = 12
@@ -36,10 +37,10 @@ class Sample(NamedTuple):
             others, extremes = drawn[~extreme[drawn]], extreme.nonzero()[:, 0]
             values = torch.cat([values[others], values[extremes]])
             weights = torch.cat([weights[others] * (size / _SAMPLE), weights[extremes]])
-        own, mass = (side.cpu().numpy().astype(np.float64) for side in (values, weights))
-        own, mass = (own[mass > 0], mass[mass > 0]) if mass.any() else (own, mass + 1e-300)
-        order = own.argsort()
-        return cls(own[order].clip(-6e4, 6e4), mass[order])
+        x, mass = (side.cpu().numpy().astype(np.float64) for side in (values, weights))
+        x, mass = (x[mass > 0], mass[mass > 0]) if mass.any() else (x, mass + 1e-300)
+        order = x.argsort()
+        return cls(x[order].clip(-6e4, 6e4), mass[order])
 
 
 def fitted_table(sample: Sample, width: int) -> tuple[Tensor, float]:
@@ -74,11 +75,11 @@ def _best_cuts(sample: Sample, segments: int, run: int) -> Array:
     cuts = mass.searchsorted(shares * mass[-1]), by_value, tail, count - tail, np.add(widest, 1)
     edges = np.unique(np.concatenate([[0, count], *cuts]).clip(0, count))
     a, b = edges[:, None], edges[None, :]
-    inside = np.maximum(mass[b] - mass[a], 1e-300)
+    inside = np.maximum(abs(mass[b] - mass[a]), 1e-300)
     lowest, highest = values[edges.clip(max=count - 1)], values[edges - 1]
 
     def clipping(start: Any, stop: Any, to: Array) -> Array:
-        sums = [own[stop] - own[start] for own in (mass, first, second)]
+        sums = [moment[stop] - moment[start] for moment in (mass, first, second)]
         return np.asarray(sums[2] - 2 * to * sums[1] + to * to * sums[0]).clip(min=0)
 
     if run == 1:
