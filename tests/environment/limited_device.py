@@ -19,6 +19,16 @@ _MISSING = re.compile(r"_?linalg_(?!vector_norm)|cholesky|special_erfcx")
 # Each operation that would make the host wait for a real device.
 WAITS = []
 _READING = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
+# Each operation that CUDA refuses under deterministic algorithms, in some torch that we support.
+NONDETERMINISTIC = []
+_REFUSED = {
+    "cumsum": lambda x, *_, dtype=None: (dtype or x.dtype).is_floating_point,
+    "median": lambda x, *dim: bool(dim),
+    "nanmedian": lambda x, *dim: bool(dim),
+    "bincount": lambda x, weights=None, *_: weights is not None,
+    "scatter_reduce": lambda *args, **_: "prod" in args[4:],
+    **dict.fromkeys(("kthvalue", "histc", "put"), lambda *_, **__: True),
+}
 _MIXING = {"copy_", "_to_copy", "index", "index_put_", "_index_put_impl_"}
 
 
@@ -50,28 +60,30 @@ class OnDevice(torch.Tensor):
 def _run(function, args, kwargs):
     name = function.overloadpacket.__name__
     tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
-    given = {id(own.held): own for own in tensors if isinstance(own, OnDevice)}
+    given = {id(leaf.held): leaf for leaf in tensors if isinstance(leaf, OnDevice)}
     wanted = kwargs.get("device")
     stays = bool(given) if wanted is None else wanted.type == DEVICE.type
     if not (given or stays):
         return function(*args, **kwargs)
     if _MISSING.match(name):
         raise NotImplementedError(f"This device has no {name}.")
-    foreign = [own for own in tensors if not isinstance(own, OnDevice)]
-    if given and name not in _MIXING and any(own.ndim for own in foreign):
+    if (is_refused := _REFUSED.get(name.rstrip("_"))) and is_refused(*args, **kwargs):
+        NONDETERMINISTIC.append(name)
+    foreign = [leaf for leaf in tensors if not isinstance(leaf, OnDevice)]
+    if given and name not in _MIXING and any(leaf.ndim for leaf in foreign):
         raise RuntimeError(f"{name} got tensors on two devices.")
     crosses = name in ("copy_", "_to_copy") and (bool(foreign) or not stays)
     if crosses or _READING & set(function.tags):
         WAITS.append(name)
     if wanted is not None:
         kwargs = kwargs | {"device": torch.device("cpu")}
-    args, kwargs = tree_map(lambda own: getattr(own, "held", own), (args, kwargs))
-    given |= {id(own): own for own in foreign}
+    args, kwargs = tree_map(lambda leaf: getattr(leaf, "held", leaf), (args, kwargs))
+    given |= {id(leaf): leaf for leaf in foreign}
 
-    def wrapped(own):
-        if not (stays and isinstance(own, torch.Tensor)):
-            return own
-        return given[id(own)] if id(own) in given else OnDevice(own)
+    def wrapped(leaf):
+        if not (stays and isinstance(leaf, torch.Tensor)):
+            return leaf
+        return given[id(leaf)] if id(leaf) in given else OnDevice(leaf)
 
     return tree_map(wrapped, function(*args, **kwargs))
 

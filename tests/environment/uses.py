@@ -93,7 +93,7 @@ def clustering(device):
 
 def packing(device):
     given = X, SIGNED, SIGNED.softmax(1), NOISE[:30]
-    return [nmd.pack(own.to(device), 500, effort=0.1)() for own in given]
+    return [nmd.pack(A.to(device), 500, effort=0.1)() for A in given]
 
 
 def compression(device):
