@@ -68,7 +68,7 @@ def draw(bench: Bench, name: str, labels: tuple[str, str], x: Any, lines: dict[s
     for label, y in lines.items():
         axes.plot(x, y, "o-", label=label)
     axes.set(xlabel=labels[0], ylabel=labels[1], xscale="log", yscale="log")
-    axes.set_xticks(x, [f"{own:g}" for own in x])
+    axes.set_xticks(x, [f"{tick:g}" for tick in x])
     axes.set_xticks([], minor=True)
     axes.grid(alpha=0.3)
     axes.legend()
@@ -104,11 +104,11 @@ def attention_sizes(bench: Bench) -> None:
         "pack": lambda A, nbytes: nmd.pack(A, nbytes)(),
     }
     lines = {
-        name: [geometric_mean(miss(own(A, 1024 * size), A) for A in maps) for size in sizes]
-        for name, own in methods.items()
+        name: [geometric_mean(miss(method(A, 1024 * size), A) for A in maps) for size in sizes]
+        for name, method in methods.items()
     }
     header = "method", *(f"{size} KiB" for size in sizes)
-    show(f"Error on {len(maps)} heads", header, [(name, *own) for name, own in lines.items()])
+    show(f"Error on {len(maps)} heads", header, [(name, *errors) for name, errors in lines.items()])
     draw(bench, "attention.png", ("KiB for each head", "relative error"), sizes, lines)
 
 
@@ -124,11 +124,14 @@ def pruned_weights(bench: Bench) -> None:
                 count = int(A.count_nonzero())
                 nbytes = (2 * count + rivals.index_bytes(count, A.numel())) // share
                 packed: Any = nmd.pack(A.to(bench.device), nbytes, effort=0.1 if bench.quick else 1)
-                tried = packed(), *(rivals.by_best_top_k(A, nbytes, own) for own in (False, True))
-                errors.append([miss(own, A) for own in tried])
+                tried = (
+                    packed(),
+                    *(rivals.by_best_top_k(A, nbytes, fitted) for fitted in (False, True)),
+                )
+                errors.append([miss(M, A) for M in tried])
                 nonlinear += packed.form in _NONLINEAR
             ours, *others = map(geometric_mean, zip(*errors, strict=True))
-            worst = max(own[0] / own[2] for own in errors)
+            worst = max(row[0] / row[2] for row in errors)
             rows.append((f"{density:.0%}", f"1/{share}", ours, *others, worst, nonlinear))
     header = "kept", "bytes", "pack", "top-k by ranges", "or by k-means", "worst ratio", "nonlinear"
     show(f"{len(weights)} pruned weights, in a share of their 16-bit sparse form", header, rows)
@@ -143,7 +146,7 @@ def packing(bench: Bench) -> None:
     for name, (A, nbytes) in cases.items():
         packed: Any = nmd.pack(A.to(bench.device), nbytes, effort=0.1 if bench.quick else 1)
         others = nmd.pack(A, nbytes, effort=0)(), rivals.by_best_top_k(A, nbytes, True)
-        errors = (miss(own, A) for own in (packed(), *others, by_svd(A, nbytes)))
+        errors = (miss(M, A) for M in (packed(), *others, by_svd(A, nbytes)))
         rows.append((name, packed.nbytes, packed.describe(), *errors))
     show("pack", ("matrix", "bytes", "form", "error", "effort=0", "best top-k", "SVD"), rows)
 
@@ -226,18 +229,18 @@ def layers(bench: Bench) -> None:
         )
         lines["compress"].append(perplexity(ours, held_out))
         steps = (
-            partial(generate, own, held_out[0][:, :1], 2 if bench.quick else 32)
-            for own in (net, ours)
+            partial(generate, model, held_out[0][:, :1], 2 if bench.quick else 32)
+            for model in (net, ours)
         )
         dense, packed = bench.fastest(*steps, repeats=3)
         modules = [ours.get_submodule(name) for name in names]
-        held = sum(t.nbytes for own in modules for t in (*own.parameters(), *own.buffers()))
+        held = sum(t.nbytes for layer in modules for t in (*layer.parameters(), *layer.buffers()))
         nonlinear = sum(row.form.startswith(_NONLINEAR) for row in report.layers)
         spent = 8 * (report.bytes_after - biases) / weights
         costs.append((spent, seconds, held / report.bytes_after, packed / dense, nonlinear))
     dense_perplexity, spent = perplexity(net, held_out), [bits + 0.25 for bits in widths]
-    header = "method", *(f"{own} bits" for own in spent)
-    rows = [(name, *(f"{own:.2f}" for own in found)) for name, found in lines.items()]
+    header = "method", *(f"{bits} bits" for bits in spent)
+    rows = [(name, *(f"{value:.2f}" for value in found)) for name, found in lines.items()]
     show(f"Perplexity; the dense model has {dense_perplexity:.2f}", header, rows)
     titles = (
         "bits a weight",
@@ -268,4 +271,4 @@ def layer_speed(bench: Bench) -> None:
 
 if __name__ == "__main__":
     experiments = layer_speed, attention, attention_sizes, pruned_weights, packing, signed_forms
-    main(__doc__, {own.__name__: own for own in (*experiments, layers)})
+    main(__doc__, {run.__name__: run for run in (*experiments, layers)})

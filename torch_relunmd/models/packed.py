@@ -143,7 +143,7 @@ class PackedMatrix(nn.Module):
         """As they will be saved, so that a loaded copy gives equal outputs."""
         if not (self._layout.half and self._dtype is None):
             return self._held()
-        return self._held().with_floats(lambda own: own + (_halved(own).to(own) - own).detach())
+        return self._held().with_floats(lambda t: t + (_halved(t).to(t) - t).detach())
 
     def _numbers(self, name: str, decode: Callable[[Parts, torch.dtype], Tensor]) -> Tensor | None:
         if name not in self._layout.coded:
@@ -173,9 +173,9 @@ class PackedMatrix(nn.Module):
         parts = {name: getattr(self._held(), name) for name in self._layout.coded}
         with linalg.exact_arithmetic(self.layout.device):
             return {
-                name: own.rounding(own.unrounded.to(self._like().dtype)).codes
-                for name, own in parts.items()
-                if own.unrounded is not None
+                name: part.rounding(part.unrounded.to(self._like().dtype)).codes
+                for name, part in parts.items()
+                if part.unrounded is not None
             }
 
     # The module's protocol.
@@ -202,13 +202,13 @@ class PackedMatrix(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Codes and their tables follow a change of device, but never one of dtype."""
-        fixed = {name: own for name, own in self._buffers.items() if own is not None}
+        fixed = {name: buffer for name, buffer in self._buffers.items() if buffer is not None}
         self._buffers.update(dict.fromkeys(fixed))
         try:
             super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
-            for name, own in fixed.items():
-                probe = fn(own.new_empty(0))
-                fixed[name] = fn(own) if probe.dtype == own.dtype else own.to(probe.device)
+            for name, buffer in fixed.items():
+                probe = fn(buffer.new_empty(0))
+                fixed[name] = fn(buffer) if probe.dtype == buffer.dtype else buffer.to(probe.device)
         finally:
             self._buffers.update(fixed)
         return self
@@ -218,7 +218,7 @@ class PackedMatrix(nn.Module):
         is_halved = self._layout.half and self._dtype is None and self.dtype.itemsize > 2
         if keep_vars or is_traced() or not (is_halved or self._is_unrounded):
             return
-        stored: dict[str, Any] = {f"{name}_codes": own for name, own in self._codes().items()}
+        stored: dict[str, Any] = {f"{name}_codes": codes for name, codes in self._codes().items()}
         for name, parameter in self.named_parameters():
             if name.endswith("_unrounded"):
                 del destination[prefix + name]
@@ -226,7 +226,7 @@ class PackedMatrix(nn.Module):
                 stored[name] = _halved(parameter.detach()) if is_halved else parameter.detach()
         # These are copies, and a write to one would be lost; an inference tensor refuses it.
         with torch.inference_mode():
-            destination.update({prefix + name: own.clone() for name, own in stored.items()})
+            destination.update({prefix + name: t.clone() for name, t in stored.items()})
 
     def _load_from_state_dict(
         self,
@@ -244,7 +244,7 @@ class PackedMatrix(nn.Module):
         if "layout" not in state or state["layout"].shape[1:3] != self.shape:
             lists = missing_keys, unexpected_keys, error_msgs
             return super()._load_from_state_dict(state_dict, prefix, local_metadata, strict, *lists)
-        floats = [own.dtype for name, own in state.items() if name in TRAINABLE]
+        floats = [tensor.dtype for name, tensor in state.items() if name in TRAINABLE]
         try:
             takes_dtype = assign and floats and not Layout.of(state).half and self._dtype is None
             dtype = floats[0] if takes_dtype else self.dtype
@@ -253,14 +253,14 @@ class PackedMatrix(nn.Module):
             return error_msgs.append(f"{prefix.rstrip('.')} is no whole packed matrix: {cause}")
         if self._is_unrounded:
             loaded._unround()
-        new, old = (own.state_dict(keep_vars=True) for own in (loaded, self))
+        new, old = (matrix.state_dict(keep_vars=True) for matrix in (loaded, self))
         if assign or {k: v.shape for k, v in new.items()} != {k: v.shape for k, v in old.items()}:
             trains = any(parameter.requires_grad for parameter in self.parameters())
             device = (loaded if assign else self).layout.device
-            return self._hold({name: own.to(device) for name, own in new.items()}, None, trains)
+            return self._hold({name: t.to(device) for name, t in new.items()}, None, trains)
         with torch.no_grad():  # the same parameters, so that optimizers go on with them
-            for name, own in old.items():
-                own.copy_(new[name])
+            for name, tensor in old.items():
+                tensor.copy_(new[name])
         return None
 
 

@@ -92,9 +92,11 @@ def test_rounding_finds_the_nearest_level(coded):
 def test_indices_survive_their_code(variant, data, size):
     starts = data.draw(st.sets(st.integers(0, size - 1), min_size=1))
     run = data.draw(st.sampled_from([1, 30]))
-    indices = torch.tensor(sorted({min(own + k, size - 1) for own in starts for k in range(run)}))
+    indices = torch.tensor(
+        sorted({min(start + k, size - 1) for start in starts for k in range(run)})
+    )
     support, count = coded_support(indices, size), len(indices)
-    assert sum(own.nbytes for own in support) == support_bytes(indices, size)
+    assert sum(code.nbytes for code in support) == support_bytes(indices, size)
     assert support_bytes(indices, size) <= elias_fano_bytes(count, size)
     assert torch.equal(support.indices(count, size), indices)
     below = support.reader(count, size)

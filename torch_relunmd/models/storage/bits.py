@@ -14,11 +14,11 @@ _ENTRIES_AT_ONCE = 1 << 20
 
 def packed_fields(fields: Tensor, widths: Tensor) -> Tensor:
     """The flat ``fields``, each in that many bits, one after another."""
-    own, sizes = fields.cpu().numpy().astype(np.uint64), widths.cpu().numpy().astype(np.int64)
+    numbers, sizes = fields.cpu().numpy().astype(np.uint64), widths.cpu().numpy().astype(np.int64)
     total = int(sizes.sum())
     words, done = np.zeros(total // 64 + 2, np.uint64), 0
-    for top in range(0, len(own), _ENTRIES_AT_ONCE):
-        part, size = own[top : top + _ENTRIES_AT_ONCE], sizes[top : top + _ENTRIES_AT_ONCE]
+    for top in range(0, len(numbers), _ENTRIES_AT_ONCE):
+        part, size = numbers[top : top + _ENTRIES_AT_ONCE], sizes[top : top + _ENTRIES_AT_ONCE]
         starts = done + np.cumsum(size) - size
         word, shift = starts >> 6, (starts & 63).astype(np.uint64)
         firsts = np.flatnonzero(np.diff(word, prepend=-1))

@@ -57,7 +57,9 @@ class Gaps(NamedTuple):
         return below
 
     def struct(self) -> storage.Gaps:
-        return storage.Gaps(*(address(own, torch.uint8) for own in self), *map(Tensor.numel, self))
+        return storage.Gaps(
+            *(address(code, torch.uint8) for code in self), *map(Tensor.numel, self)
+        )
 
 
 class EliasFano(NamedTuple):

@@ -48,7 +48,7 @@ class Levels(NamedTuple):
         return self.starts.gather(1, segment) + self.steps.gather(1, segment) * within
 
     def rows(self, index: slice | Tensor) -> Levels:
-        return Levels(*(own[index] for own in self))
+        return Levels(*(field[index] for field in self))
 
 
 class Rounder:

@@ -36,10 +36,10 @@ class ReadOnly(Tensor):
         for argument in schema:
             is_written = argument.alias_info is not None and argument.alias_info.is_write
             if is_written and any(
-                isinstance(own, cls) for own in tree_leaves(given.get(argument.name))
+                isinstance(leaf, cls) for leaf in tree_leaves(given.get(argument.name))
             ):
                 refuse_write()
-        plain_args, plain_kwargs = tree_map_only(cls, lambda own: own._compute(), (args, kwargs))
+        plain_args, plain_kwargs = tree_map_only(cls, lambda lazy: lazy._compute(), (args, kwargs))
         result = function(*plain_args, **plain_kwargs)
         if not (function.is_view and isinstance(args[0], cls)):
             return result
@@ -47,7 +47,7 @@ class ReadOnly(Tensor):
         with torch.inference_mode(args[0].is_inference()):
             return tree_map_only(
                 Tensor,
-                lambda own: _wrapping(own) if own.untyped_storage() is source else own,
+                lambda view: _wrapping(view) if view.untyped_storage() is source else view,
                 result,
             )
 

@@ -58,13 +58,13 @@ def to_state(parts: Parts, half: bool, device: torch.device) -> dict[str, Tensor
     form, exponent = FORMS.index(parts.form), parts.exponent + _EXPONENT_BIAS
     state: dict[str, Any] = {}
     for name in "W", "H", *SCALARS, "grid", "values":
-        own = getattr(parts, name)
-        if isinstance(own, Coded):
-            state |= {f"{name}_{key}": getattr(own, key) for key in _CODED_TENSORS}
-            power = own.exponent + _CODED_EXPONENT_BIAS
-            state[f"{name}_layout"] = layout(*own.shape, own.width, own.group, power)
+        part = getattr(parts, name)
+        if isinstance(part, Coded):
+            state |= {f"{name}_{key}": getattr(part, key) for key in _CODED_TENSORS}
+            power = part.exponent + _CODED_EXPONENT_BIAS
+            state[f"{name}_layout"] = layout(*part.shape, part.width, part.group, power)
         else:
-            state[name] = own
+            state[name] = part
     if parts.support is not None:
         names = _GAP_TENSORS if isinstance(parts.support, Gaps) else ("places",)
         state.update(zip(names, parts.support, strict=True))
@@ -110,11 +110,11 @@ def check_state(state: Mapping[str, Tensor]) -> None:
     found = {name: tensor.shape for name, tensor in state.items()}
     again = to_state(parts, layout.half, state["layout"].device)
     if (
-        any((own is not None and tuple(own.shape)) != shape for own, shape in wanted)
+        any((part is not None and tuple(part.shape)) != shape for part, shape in wanted)
         or found != {name: tensor.shape for name, tensor in again.items()}
         or (parts.unused and layout.coded.get("values", [(1,)])[0][0] == 1)
         or (parts.support is None) != (not count)
-        or any(own.ndim != 1 or own.dtype != torch.uint8 for own in parts.support or ())
+        or any(code.ndim != 1 or code.dtype != torch.uint8 for code in parts.support or ())
         or ("places" in state and len(state["places"]) != elias_fano_bytes(count, m * n))
     ):
         raise ValueError(f"the tensors {sorted(state)} do not make a {parts.form} matrix")
@@ -122,7 +122,7 @@ def check_state(state: Mapping[str, Tensor]) -> None:
         getattr(parts, name).check()
     if state["layout"].is_meta:
         return
-    if abs(parts.exponent) > 1023 or not all(own.isfinite().all() for own in state.values()):
+    if abs(parts.exponent) > 1023 or not all(tensor.isfinite().all() for tensor in state.values()):
         raise ValueError("the packed matrix holds NaN or infinity")
     if count:
         indices = parts.indices()

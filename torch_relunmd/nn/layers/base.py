@@ -45,7 +45,7 @@ class NMDLayer(nn.Module, metaclass=ABCMeta):
         if is_traced() or self._needs_gradients() or self.cache:
             return read_only(self._as_weight(self._dense_matrix()))
         # Many models ask only for its dtype, and some do so in each call.
-        parts = matrix._parts().with_floats(lambda own: own.detach().clone())
+        parts = matrix._parts().with_floats(lambda t: t.detach().clone())
         like, dtype = matrix._like(), matrix.dtype
         return lazily(
             lambda: self._as_weight(parts.dense(like).to(dtype)),
@@ -120,14 +120,14 @@ class NMDLayer(nn.Module, metaclass=ABCMeta):
         # By their values, since fused optimizers and writes to .data leave versions alone.
         parameters = list(self.matrix.parameters())
         held = (*parameters, *self.matrix.buffers())
-        versions = [(own.data_ptr(), 0 if own.is_inference() else own._version) for own in held]
+        versions = [(t.data_ptr(), 0 if t.is_inference() else t._version) for t in held]
         if (
             self._cached is None
             or self._cached[0] != versions
             or not all(map(torch.equal, self._cached[1], parameters))
         ):
             with torch.inference_mode(False), torch.no_grad():
-                self._cached = versions, [own.clone() for own in parameters], self.matrix.forward()
+                self._cached = versions, [p.clone() for p in parameters], self.matrix.forward()
         return self._cached[2]
 
     def _may_cache(self) -> bool:
@@ -162,5 +162,5 @@ class NMDLayer(nn.Module, metaclass=ABCMeta):
 
 def _options(layer: nn.Module) -> dict[str, Any]:
     """Its plain attributes: sizes, strides, and whatever other libraries have noted on it."""
-    own = vars(layer).items()
-    return {k: v for k, v in own if k not in _OWN_STATE | {"weight", "bias"} and not callable(v)}
+    held = vars(layer).items()
+    return {k: v for k, v in held if k not in _OWN_STATE | {"weight", "bias"} and not callable(v)}

@@ -34,18 +34,14 @@ def fused_product(matrix: PackedMatrix, x: Tensor) -> Tensor | None:
     (m, n), library = matrix.shape, kernel_for(x)
     if library is None or x.is_nested or x.layout != torch.strided or x.shape[-1:] != (n,):
         return None
-    held = [
-        own for own in (*matrix._parameters.values(), *matrix._buffers.values()) if own is not None
-    ]
-    needs_gradients = torch.is_grad_enabled() and any(own.requires_grad for own in (x, *held))
+    held = [t for t in (*matrix._parameters.values(), *matrix._buffers.values()) if t is not None]
+    needs_gradients = torch.is_grad_enabled() and any(t.requires_grad for t in (x, *held))
     if needs_gradients or not 0 < x.numel() <= _FEW_TOKENS * n or not matrix.layout.is_cpu:
         return None
-    if x.dtype == torch.float64 or not all(
-        type(own) in (Tensor, torch.nn.Parameter) for own in held
-    ):
+    if x.dtype == torch.float64 or not all(type(t) in (Tensor, torch.nn.Parameter) for t in held):
         return None
     if matrix.dtype == torch.float32:
-        key = [matrix._layout, *[(own.data_ptr(), own.numel(), own.dtype) for own in held]]
+        key = [matrix._layout, *[(t.data_ptr(), t.numel(), t.dtype) for t in held]]
         if (known := _prepared.get(matrix)) is None or known.key != key:
             known = _prepared[matrix] = _Prepared(key, _job(matrix._held()))
         prepared = known.job
@@ -67,9 +63,9 @@ def _job(parts: Parts) -> storage.PackedProduct | None:
         return None
     job = storage.PackedProduct(rows=parts.shape[0], columns=parts.shape[1], entries=parts.entries)
     for name in NUMBERS:
-        if isinstance(own := getattr(parts, name), Coded) and own.codes is not None:
-            setattr(job, name, pointer(own.struct()))
-        elif own is not None:
+        if isinstance(part := getattr(parts, name), Coded) and part.codes is not None:
+            setattr(job, name, pointer(part.struct()))
+        elif part is not None:
             return None
     if isinstance(parts.support, Gaps):
         job.gaps = pointer(parts.support.struct())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
@@ -16,27 +16,6 @@ from ...models.storage.parts import Parts
 from .fused import fused_product
 
 _CPU_TILE, _ACCELERATOR_TILE, _LEAST_TILE, _LEAST_TILES = 1 << 19, 1 << 22, 1 << 12, 4
-
-
-class Operation(Protocol):
-    """A map that is linear in its input and in a weight, each of whose rows gives one channel."""
-
-    @property
-    def channels(self) -> int:
-        """The axis along which they lie."""
-
-    @property
-    def splits(self) -> bool:
-        """Whether some rows of the weight can be applied without the others."""
-
-    def __call__(self, x: Tensor, weight: Tensor) -> Tensor: ...
-
-    def mixed(self, x: Tensor, W: Tensor) -> Tensor:
-        """W applied to the channels alone."""
-
-    def input_gradient(self, x: Tensor, weight: Tensor, upstream: Tensor) -> Tensor: ...
-
-    def weight_gradient(self, x: Tensor, weight: Tensor, upstream: Tensor) -> Tensor: ...
 
 
 class Linear:
@@ -86,6 +65,12 @@ class Convolution:
         return weight.reshape(-1, *self.filter_shape)
 
 
+# A map that is linear in its input and in a weight, each of whose rows gives one of the channels
+# along the axis ``channels``. It ``splits`` if some rows can be applied without the others, and
+# ``mixed`` applies a matrix to the channels alone.
+Operation: TypeAlias = Linear | Convolution
+
+
 def applied(matrix: PackedMatrix, operation: Operation, x: Tensor) -> Tensor:
     """``operation(x, matrix())``, in the dtype that a dense layer would use."""
     dtype, device = matrix.dtype, x.device.type
@@ -108,7 +93,7 @@ def applied(matrix: PackedMatrix, operation: Operation, x: Tensor) -> Tensor:
     is_plain = x.dtype != dtype or x.device != like.device or x.is_meta or x.is_nested
     if is_traced() or is_small or is_plain or matrix._is_unrounded:
         result = operation(x, parts.dense(like).to(dtype))
-    elif torch.is_grad_enabled() and any(own.requires_grad for own in (x, *floats)):
+    elif torch.is_grad_enabled() and any(t.requires_grad for t in (x, *floats)):
         result = _ByTiles.apply(parts, like, operation, x, *floats)  # type: ignore[no-untyped-call]
     else:
         result = _forward(parts, like, operation, x)
@@ -142,22 +127,22 @@ class _ByTiles(torch.autograd.Function):
         (x, *floats), (parts, like, operation) = ctx.saved_tensors, ctx.settings
         (x_needs, *needs), again = ctx.needs_input_grad[3:], torch.is_grad_enabled()
         if not again:  # no gradient of these gradients is asked for
-            floats = [own.detach().requires_grad_(n) for own, n in zip(floats, needs, strict=True)]
-        wanted, supply = [own for own in floats if own.requires_grad], iter(floats)
-        of_x, sums = None, {id(own): torch.zeros_like(own) for own in wanted}
+            floats = [t.detach().requires_grad_(n) for t, n in zip(floats, needs, strict=True)]
+        wanted, supply = [t for t in floats if t.requires_grad], iter(floats)
+        of_x, sums = None, {id(t): torch.zeros_like(t) for t in wanted}
         with torch.enable_grad(), without_autocast(x.device):
             parts = parts.with_floats(lambda _: next(supply))
             for rows, tile in parts.tiles(_height(parts, operation, x), like):
                 tile = tile.to(x.dtype)
                 with torch.set_grad_enabled(again):
-                    own = upstream.narrow(operation.channels, rows.start, len(tile))
+                    share = upstream.narrow(operation.channels, rows.start, len(tile))
                     if x_needs:
-                        more = operation.input_gradient(x, tile, own)
+                        more = operation.input_gradient(x, tile, share)
                         of_x = more if of_x is None else of_x + more
                     if tile.requires_grad:
-                        of_tile = operation.weight_gradient(x, tile, own)
+                        of_tile = operation.weight_gradient(x, tile, share)
                         found = torch.autograd.grad(
                             tile, wanted, of_tile, True, again, materialize_grads=True
                         )
                         sums = {k: a + b for (k, a), b in zip(sums.items(), found, strict=True)}
-        return None, None, None, of_x, *(sums.get(id(own)) for own in floats)
+        return None, None, None, of_x, *(sums.get(id(t)) for t in floats)
