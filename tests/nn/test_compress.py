@@ -75,6 +75,22 @@ def test_calibration_lowers_the_error_in_held_out_outputs():
     assert row.error == pytest.approx(dense.relative_error(*outputs), rel=1e-2)
 
 
+def test_large_outputs_do_not_excuse_a_layers_errors():
+    """An error costs the same in both, but one has more to round: its weight meets the mean."""
+
+    class Sum(nn.ModuleList):
+        def forward(self, x):
+            return self[0](x) + self[1](x)
+
+    net = Sum(nn.Linear(128, 64, bias=False) for _ in range(2))
+    for layer, along_mean in zip(net, (3, 0), strict=True):
+        layer.weight.data.normal_()[:, 0] = along_mean
+    x = dense.gaussian(1000, 128).float()
+    x[:, 0] = 30
+    loud, quiet = compress(net, 4 / 32, calibration=[x], effort=0).layers
+    assert loud.bytes_after > quiet.bytes_after
+
+
 def test_a_convolution_is_calibrated_on_its_patches():
     net = nn.Sequential(nn.Conv2d(4, 16, 3, 2, 1, bias=False), nn.Conv2d(16, 16, 3, groups=2))
     images, old = dense.gaussian(8, 4, 12, 12).float().cumsum(2), copy.deepcopy(net[0])

@@ -17,7 +17,6 @@ from .forms.grid import AMPLE_BITS
 from .job import Job
 
 _NEGLIGIBLE = 1e-9  # of the matrix's energy: about what 16 bits leave
-_NARROW_MARGIN = 1.5
 # Within these powers of two of 1, a dtype holds a matrix unscaled, which suits training.
 _IN_FLOAT16, _IN_OTHERS = range(-6, 7), range(-80, 81)
 
@@ -28,9 +27,9 @@ def least_bytes(shape: tuple[int, int], precision: Precision) -> int:
 
 
 def estimated_losses(job: Job, sizes: list[int]) -> dict[int, float]:
-    """Quick guesses at the loss in each number of bytes, as a share of the matrix's energy."""
+    """Quick guesses at the loss in each number of bytes, over the plain ‖X‖² in any metric."""
     losses = np.fmin.reduce([form.estimate(job, sizes) for form in FORMS.values()])
-    return dict(zip(sizes, (losses / (job.metric.energy or 1.0)).tolist(), strict=True))
+    return dict(zip(sizes, (losses / (job.metric.source.energy or 1.0)).tolist(), strict=True))
 
 
 def packed(jobs: list[Job]) -> list[Parts]:
@@ -48,9 +47,8 @@ def _could_win(form: Form, job: Job, bar: float) -> bool:
     best, margin = job.best, form.margin
     if not best.loss:
         return False
-    # A good grid that passes its errors on is hard to beat, and its rivals take far longer.
     if best.parts.grid and job.metric.columns.gain and 8 * job.nbytes >= AMPLE_BITS * job.entries:
-        margin = _NARROW_MARGIN
+        margin = form.narrow_margin
     estimate = form.estimate(job, [job.nbytes])[0]
     if math.isnan(estimate):
         return best.loss > _NEGLIGIBLE * job.metric.energy

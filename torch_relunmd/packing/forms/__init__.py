@@ -21,13 +21,15 @@ class Form(NamedTuple):
     # It is fitted unless its estimate is this many times the lowest loss so far. Estimates leave
     # out that forms mix, that indices cluster, and that values repeat.
     margin: float = 2.5
+    # The same beside an ample grid that passes its errors on: that is quick, and hard to beat.
+    narrow_margin: float = 1
 
 
 # The dearer fits come later, so that they know the loss to beat and can give up early.
 FORMS = {
     "grid": Form(grid.estimate, partial(map, grid.fit)),
     "plain": Form(grid.estimate_plain, partial(map, grid.fit_plain)),
-    "sparse": Form(sparse.estimate, partial(map, sparse.fit), margin=10),
+    "sparse": Form(sparse.estimate, partial(map, sparse.fit), margin=10, narrow_margin=1.5),
     "softmax": Form(softmax.estimate, partial(map, softmax.fit)),
     "low rank": Form(low_rank.estimate, partial(map, low_rank.fit)),
     "nmd": Form(nmd.estimate, nmd.fit_together),
