@@ -12,7 +12,7 @@ from ..models.storage.indices import elias_fano_bytes
 from ..models.storage.parts import NUMBERS, SCALARS, Parts
 from ..models.storage.values import Coded
 from .candidates import Precision
-from .forms import FORMS, Form
+from .forms import FORMS
 from .forms.grid import AMPLE_BITS
 from .job import Job
 
@@ -36,17 +36,19 @@ def packed(jobs: list[Job]) -> list[Parts]:
     """The best form for each, in its matrix's original units."""
     # A sparse remainder can always be had, so its estimate is a bar before anything is fitted.
     bars = [FORMS["sparse"].estimate(job, [job.nbytes])[0] for job in jobs]
-    for name, form in FORMS.items():
-        hopeful = [job for job, bar in zip(jobs, bars, strict=True) if _could_win(form, job, bar)]
-        for job, candidate in zip(hopeful, form.fit(hopeful), strict=True):
+    # Twice, since a form that a grid has ruled out has a wider margin once that grid is beaten.
+    for name in 2 * list(FORMS):
+        hopeful = [job for job, bar in zip(jobs, bars, strict=True) if _could_win(name, job, bar)]
+        for job, candidate in zip(hopeful, FORMS[name].fit(hopeful), strict=True):
             job.found[name] = candidate
     return [in_original_units(job.best.parts, job) for job in jobs]
 
 
-def _could_win(form: Form, job: Job, bar: float) -> bool:
-    best, margin = job.best, form.margin
-    if not best.loss:
+def _could_win(name: str, job: Job, bar: float) -> bool:
+    form, best = FORMS[name], job.best
+    if name in job.found or not best.loss:
         return False
+    margin = form.margin
     if best.parts.grid and job.metric.columns.gain and 8 * job.nbytes >= AMPLE_BITS * job.entries:
         margin = form.narrow_margin
     estimate = form.estimate(job, [job.nbytes])[0]
