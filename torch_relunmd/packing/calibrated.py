@@ -23,7 +23,9 @@ from .top_k import largest, rising_squares
 # Samples show the inputs only roughly, so C moves towards its diagonal by this much for each
 # input per sample; and all moves towards no knowledge, which counts as so many samples.
 _TO_DIAGONAL, _PRIOR_SAMPLES, _LEAST_PRIOR = 0.2, 16, 0.005
-_PENALTIES, _STEPS_AT_EACH, _STEPS_AGAIN = (0.04, 0.12, 0.36, 1.1), 5, 3
+# ADMM's rising penalty at each step: for a fit, for one at a lower count, and for a trial.
+_FULL = sorted(5 * (0.04, 0.12, 0.36, 1.1))
+_AGAIN, _TRIAL = _FULL[::2], [0.12, 1.1]
 _LEAST_REMAINDER = 0.01  # of the bytes; a smaller one is not worth those steps
 
 
@@ -98,7 +100,7 @@ class CalibratedMetric(Metric):
 
     def largest_misses(self, parts: Parts, count: int) -> Misses:
         miss = self.matrix - parts.dense(self.matrix)
-        S = self._pruned(miss, count, 1)
+        S = self._pruned(miss, count, _TRIAL)
         return self._listed(S)._replace(rest=float(self.by_row(miss - S).sum()))
 
     def completed(self, parts: Parts, nbytes: int, precision: Precision) -> Candidate:
@@ -107,13 +109,13 @@ class CalibratedMetric(Metric):
             return self.scored(parts)
         count = usual_count(miss.numel(), room, precision, USUAL_WIDTH - 1)
         stored = partial(self._stored, parts, nbytes=nbytes, precision=precision)
-        best = stored(self._pruned(miss, count, _STEPS_AT_EACH))
+        best = stored(self._pruned(miss, count, _FULL))
         if 0 < (kept := best.parts.entries) < 0.97 * count:  # it chose more bits for fewer entries
-            best = lowest(best, stored(self._pruned(miss, kept, _STEPS_AGAIN)))
+            best = lowest(best, stored(self._pruned(miss, kept, _AGAIN)))
         # A weight that was pruned before may do better with more entries, each as it is.
         return best if parts.rank else lowest(best, stored(miss))
 
-    def _pruned(self, miss: Tensor, count: int, repeats: int) -> Tensor:
+    def _pruned(self, miss: Tensor, count: int, penalties: list[float]) -> Tensor:
         """``count`` entries that come near ``miss``: ADMM refits them to make up for the others."""
 
         def kept(M: Tensor) -> Tensor:
@@ -121,8 +123,7 @@ class CalibratedMetric(Metric):
 
         wanted = miss * self.scales
         S, dual = kept(wanted), torch.zeros_like(miss)
-        steps = [penalty for penalty in _PENALTIES for _ in range(repeats) if count]
-        for before, penalty in pairwise(steps[:1] + steps):
+        for before, penalty in pairwise(penalties[:1] + penalties) if count else ():
             dual *= before / penalty
             free = (wanted + dual).addmm_(S - dual - wanted, self._inverse(penalty), alpha=penalty)
             S = kept(free)

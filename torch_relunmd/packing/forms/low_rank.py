@@ -66,8 +66,7 @@ def fit(job: Job) -> Candidate | None:
         if plan.rank:
             trials.append(first := tried(plan, W[:, : plan.rank], H[: plan.rank]))
             if count := len(first.remainder.values):  # the remainder may need to go first
-                peaks = metric.largest_misses(Parts(metric.shape, "sparse"), count)
-                trials.append(refitted(first, peaks))
+                trials.append(refitted(first, metric.source.largest_entries(count)))
     best = min(trials, key=lambda trial: trial.loss)
     if not best.loss < WORTH_FINISHING * job.best.loss:
         return None
