@@ -8,11 +8,9 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import torch
 import torch.distributed as dist
@@ -26,14 +24,10 @@ _RANKS = {"mnist5k": 65, "k1b": 32, "k1b, transposed": 32, "graph": 32}
 _STEPS = 30
 
 
-def as_between_machines() -> AbstractContextManager[object]:
-    return mock.patch("torch_relunmd.target.sockets.Sockets.connected", return_value=None)
-
-
 def timed_ways(bench: Bench, X: Any, rank: int, store: str, index: int) -> list[float]:
     """In one of two processes: the best seconds for each way, then how the errors differ."""
     dist.init_process_group("gloo", f"file://{store}", rank=index, world_size=2)
-    half, together, apart = X.shape[0] // 2, dist.new_group(), dist.new_group()
+    half, together = X.shape[0] // 2, dist.group.WORLD
     rows = X[half:] if index else X[:half]
 
     def fit(X: Any, threads: int, group: Any, steps: int = 2 if bench.quick else _STEPS) -> float:
@@ -42,11 +36,9 @@ def timed_ways(bench: Bench, X: Any, rank: int, store: str, index: int) -> list[
             return 0.0
         return nmd.decompose(X, rank, max_iter=steps, process_group=group).error
 
-    with as_between_machines():  # a group keeps the route that it first took
-        fit(rows, 1, apart, 1)
     difference = abs(fit(rows, 1, together, 10) / fit(X, 1, None, 10) - 1)
     alone = None if index else X
-    ways = (alone, 1, None), (alone, 2, None), (rows, 1, together), (rows, 1, apart), (X, 1, None)
+    ways = (alone, 1, None), (alone, 2, None), (rows, 1, together), (X, 1, None)
     best = [math.inf] * len(ways)
     for _ in range(1 if bench.quick else 5):  # in turns, so that a busy moment hurts all alike
         for k, way in enumerate(ways):
@@ -73,7 +65,6 @@ def parallel(bench: Bench) -> None:
         "one thread, seconds",
         "two threads",
         "two processes",
-        "through gloo",
         "two separate fits",
         "errors differ by",
     )
@@ -121,8 +112,7 @@ def work_and_exit(store: str, index: int, fits: bool) -> None:
         if "gloo_runloop" in thread.read_text():
             os.sched_setscheduler(int(thread.parent.name), os.SCHED_IDLE, os.sched_param(0))
     if fits:
-        with as_between_machines():
-            nmd.decompose(torch.eye(20), 2, max_iter=3, process_group=dist.group.WORLD)
+        nmd.decompose(torch.eye(20), 2, max_iter=3, process_group=dist.group.WORLD)
     else:
         dist.all_reduce(torch.ones(4))
 

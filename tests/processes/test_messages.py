@@ -16,7 +16,7 @@ def test_the_exit_waits_until_the_back_end_lets_go(monkeypatch):
         return mock.Mock()
 
     monkeypatch.setattr(messages.dist, "all_to_all_single", all_to_all_single)
-    (found,) = messages._through_back_end(None, [[torch.arange(3.0)]], [3])
+    (found,) = messages.exchange(None, [[torch.arange(3.0)]], [3])
     exiting = threading.Thread(target=messages._wait_for_buffers)
     exiting.start()
     exiting.join(0.05)

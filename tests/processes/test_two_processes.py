@@ -1,6 +1,5 @@
 """Two real gloo processes on loopback, against one."""
 
-import re
 import subprocess
 import sys
 
@@ -29,13 +28,12 @@ def run(job, folder):
     return [process.returncode for process in started], said
 
 
-@pytest.fixture(scope="module", params=["everything", "everything_apart"])
-def found(tmp_path_factory, request):
+@pytest.fixture(scope="module")
+def found(tmp_path_factory):
     folder = tmp_path_factory.mktemp("processes")
-    codes, said = run(request.param, folder)
+    codes, said = run("everything", folder)
     assert codes == [0, 0], "\n".join(said)
     parts = [torch.load(folder / f"{index}.pt") for index in range(2)]
-    assert parts[0]["sockets"] == (request.param == "everything" and sys.platform == "linux")
     return {name: [part[name] for part in parts] for name in parts[0]} | {"folder": folder}
 
 
@@ -95,7 +93,7 @@ def test_when_one_dies_the_other_ends_with_an_error(tmp_path):
 def test_a_wait_ends_at_the_groups_timeout(tmp_path):
     codes, said = run("outwait", tmp_path)
     assert codes == [0, 0], said
-    assert re.search("group's 3 s|3000ms", torch.load(tmp_path / "said.pt"))
+    assert "3000ms" in torch.load(tmp_path / "said.pt")
 
 
 def test_a_death_while_saving_leaves_the_last_checkpoint_whole(tmp_path):
