@@ -73,7 +73,7 @@ def completion(bench: Bench) -> None:
 
 
 def symmetric(bench: Bench) -> None:
-    rows, betas = [], (0.0, 0.5, 1.0)
+    rows = []
     options: dict[str, Any] = {
         "symmetric": True,
         "max_iter": 5 if bench.quick else 1000,
@@ -84,10 +84,11 @@ def symmetric(bench: Bench) -> None:
         learned = nmd.decompose(X, planted, offset="learn", **options)
         for rank, (aapb, apb) in by_rank.items():
             fits = {
-                f"β = {beta:g}": nmd.decompose(
-                    X, rank, solver="aapb", solver_options={"beta": beta}, **options
+                f"{name.upper()}, {norm}": nmd.decompose(
+                    X, rank, solver=name, solver_options={"norm": norm}, **options
                 )
-                for beta in betas
+                for name in ("apb", "aapb")
+                for norm in ("frobenius", "spectral")
             }
             rows.append(
                 (
@@ -117,9 +118,10 @@ def graphs(bench: Bench) -> None:
             graph, rank, symmetric=True, offset="learn", exact_diagonal=True, **bench.budget()
         )
         nmf = symmetric_nmf(graph.to_dense(), rank, 5 if bench.quick else 500)
-        rows.append((name, rank, aapb.error, nmf, best.error, *theirs))
+        halved_squares = (error**2 / 2 for error in (aapb.error, nmf, best.error))
+        rows.append((name, rank, *halved_squares, *theirs))
     header = "graph", "rank", "AAPB", "symmetric NMF", "ours", "published AAPB", "published NMF"
-    show("Similarity graphs; ours has a learned offset and an exact diagonal", header, rows)
+    show("½e² on similarity graphs; ours has a learned offset and an exact diagonal", header, rows)
 
 
 def symmetric_nmf(A: Tensor, rank: int, steps: int) -> float:

@@ -1,6 +1,7 @@
 """Each published solver against its formulas, written out densely."""
 
 import math
+from functools import partial
 
 import dense
 import numpy as np
@@ -182,7 +183,10 @@ def test_coordinate_descent(setting, l2):
     ("beta", "l2", "eta", "safeguard"),
     [(1.0, 0.0, 1.0, False), (0.0, 0.0, 1.0, False), (0.8, 3.0, 0.5, False), (1.0, 0.0, 1.0, True)],
 )
-def test_aapb(setting, beta, l2, eta, safeguard):
+@pytest.mark.parametrize("norm", ["frobenius", "spectral"])
+def test_aapb(setting, beta, l2, eta, safeguard, norm):
+    size = partial(torch.linalg.matrix_norm, ord=2 if norm == "spectral" else "fro")
+
     def distance(A, B, Z):
         psi_A, psi_B = (1.5 * U.norm() ** 4 + Z.norm() * U.norm() ** 2 for U in (A, B))
         return psi_A - psi_B - ((6 * B.norm() ** 2 + 2 * Z.norm()) * B * (A - B)).sum()
@@ -195,9 +199,19 @@ def test_aapb(setting, beta, l2, eta, safeguard):
             while distance(U, U + beta_k * (U - old), Z) > bound:
                 beta_k *= 0.9
             V = U + beta_k * (U - old)
-            G = (6 * V.norm() ** 2 + 2 * Z.norm()) * V - 2 * eta * (V @ V.T - Z) @ V
-            t = np.roots([1, -(l2 * eta + 2 * Z.norm()), 0, -6 * G.norm() ** 2]).real.max()
+            G = (6 * size(V) ** 2 + 2 * Z.norm()) * V - 2 * eta * (V @ V.T - Z) @ V
+            t = np.roots([1, -(l2 * eta + 2 * Z.norm()), 0, -6 * size(G) ** 2]).real.max()
             old, U = U, G / t
             yield U @ U.T
 
-    check(optim.AAPB, formulas, setting, steps=20, beta=beta, l2=l2, eta=eta, safeguard=safeguard)
+    check(
+        optim.AAPB,
+        formulas,
+        setting,
+        steps=20,
+        beta=beta,
+        l2=l2,
+        eta=eta,
+        safeguard=safeguard,
+        norm=norm,
+    )

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import TypedDict
+from typing import Literal, TypedDict
 
 from torch import Tensor
 
 from .. import checks
 from ..kernels import Factors
-from ..linalg import squared_norm
+from ..linalg import eigh, squared_norm
 from ..models import SymmetricReLUNMD
 from ..target import Matrix, Target
 from .base import Point, Solver
@@ -33,6 +33,8 @@ class AAPB(Solver):
         beta: Step k has momentum β(k - 1)/(k + 2).
         eta: The step size η, at most 1.
         safeguard: Shrink each step's momentum until the convergence proof's condition holds.
+        norm: That of Ū and G in a step: "frobenius", as the proof has it, or "spectral", whose
+            longer steps come near the paper's figures for APB.
     """
 
     models = (SymmetricReLUNMD,)
@@ -51,12 +53,16 @@ class AAPB(Solver):
         beta: float = 1.0,
         eta: float = 1.0,
         safeguard: bool = False,
+        norm: Literal["frobenius", "spectral"] = "frobenius",
     ) -> None:
+        if norm not in ("frobenius", "spectral"):
+            raise ValueError(f'norm must be "frobenius" or "spectral", but is {norm!r}.')
         super().__init__(model, X, mask=mask, l2=l2)
         self.add_options(
             beta=checks.real_number(beta, "beta", 0, 1),
             eta=checks.real_number(eta, "eta", 0, 1, strict=True),
             safeguard=safeguard,
+            spectral=norm == "spectral",
         )
 
     def start(self, theta: Factors) -> Point:
@@ -75,8 +81,9 @@ class AAPB(Solver):
                 beta *= _SHRINK
         U_bar = U.add(change, alpha=beta)
         misfit = U_bar @ (U_bar.T @ U_bar) - Latent.at(self.sweep, point.theta).right(U_bar.T)
-        G = (6 * squared_norm(U_bar) + 2 * Z_norm) * U_bar - 2 * eta * misfit
-        t = cubic_root(self.scaled_l2 * eta + 2 * Z_norm, 6 * squared_norm(G))
+        size = _squared_spectral_norm if self.options.get("spectral") else squared_norm
+        G = (6 * size(U_bar) + 2 * Z_norm) * U_bar - 2 * eta * misfit
+        t = cubic_root(self.scaled_l2 * eta + 2 * Z_norm, 6 * size(G))
         memory["U_old"], U = U, G / (t or 1.0)
         return self._visit(Factors(U, U.T, point.theta.offset))
 
@@ -100,6 +107,10 @@ def cubic_root(a: float, c: float) -> float:
     # Cardano's formula, arranged so that every term is positive.
     root = math.cbrt(third**3 + half + math.sqrt(half * (2 * third**3 + half)))
     return unit * (third + root + third * third / root)
+
+
+def _squared_spectral_norm(thin: Tensor) -> float:
+    return float(eigh(thin.T @ thin)[0][-1])
 
 
 def _bregman_distance(base: Tensor, step: Tensor, Z_norm: float) -> float:
