@@ -4,10 +4,12 @@ import dense
 import pytest
 import torch
 from hypothesis import strategies as st
+from torch.nn.functional import huber_loss
 from torch.testing import assert_close
 
 import torch_relunmd as nmd
-from torch_relunmd.kernels import Factors, residual_pass
+from torch_relunmd.kernels import Factors, Link, Objective, residual_pass
+from torch_relunmd.kernels.losses import SQUARED
 
 
 @st.composite
@@ -87,46 +89,105 @@ def check(
         assert torch.equal(found.left.cpu().double(), left @ E)
 
 
-def ceiling_losses(theta, X, ceiling, known):
-    """The latent and the true loss: Z is Θ moved into the interval that X allows."""
-    low, high = X.where(X > 0, -torch.inf), X.where(ceiling > X, torch.inf)
-    latent, true = theta - theta.clamp(low, high).detach(), theta.clamp(0, ceiling) - X
-    return latent[known].square().sum(), true[known].square().sum()
+class Cauchy(nmd.optim.Loss):
+    def __init__(self, width):
+        self.width = width
+
+    def cost(self, fitted, x):
+        return self.width**2 * ((fitted - x) / self.width).square().log1p()
 
 
-def ceiling_cases(longest=230):
+def poisson(fitted, x, knee=0.2):
+    """2·knee times the KL divergence; below the knee, its slope is that of the square."""
+
+    def integral(t):
+        curved = 2 * knee * (t - knee - x * (t.clamp(min=knee) / knee).log()) + (knee - x) ** 2
+        return curved.where(t > knee, (t - x) ** 2)
+
+    return integral(fitted) - integral(x)
+
+
+LOSSES = {
+    "squared": (SQUARED, lambda fitted, x: (fitted - x) ** 2),
+    "huber": (nmd.optim.Huber(0.3), lambda a, b: 2 * huber_loss(a, b, reduction="none", delta=0.3)),
+    "kl": (nmd.optim.KL(0.2), poisson),
+    "a user's": (Cauchy(0.5), lambda fitted, x: (1 + 4 * (fitted - x) ** 2).log() / 4),
+}
+
+
+def objective_cases(longest=230):
     return st.fixed_dictionaries(
         {
             "size": st.integers(2, longest),
             "seed": st.integers(0, 1000),
-            "offset": st.sampled_from([0.37, -4.0]),
+            "offset": st.sampled_from([0.37, -0.6, -4.0]),
             "density": st.sampled_from([0.01, 0.6]),
-            "share_known": st.sampled_from([0.1, 0.8, 1.0]),
+            "share_known": st.sampled_from([0.02, 0.8, 1.0]),
             "leak": st.sampled_from([0.0, 0.3, 1.0]),
+            "link": st.sampled_from(["relu", "ceiling", "signed"]),
+            "loss": st.sampled_from(list(LOSSES)),
+            "weighted": st.booleans(),
+            "zero_weight": st.sampled_from([1.0, 0.3]),
             "symmetric": st.booleans(),
+            "dtype": st.sampled_from([torch.float64, torch.float64, torch.float32]),
         }
     )
 
 
-def check_ceiling(size, seed, offset, density, share_known, leak, symmetric, device="cpu"):
-    """Both losses, and their gradient by autograd."""
+def check_objective(
+    size, seed, offset, density, share_known, leak, link, loss, weighted, zero_weight, symmetric,
+    dtype, device="cpu",
+):  # fmt: skip
+    """All sums and curvatures against dense formulas, and the gradients against autograd."""
+    signed, top = link == "signed", 2.5 if link == "ceiling" else torch.inf
+    (given, cost), symmetric = (
+        LOSSES["huber" if signed and loss == "kl" else loss],
+        symmetric > signed,
+    )
     W, H = dense.gaussian(size, 3, seed=seed), dense.gaussian(3, size, seed=seed + 1)
-    X = dense.gaussian(size, size, seed=seed + 2).abs().clamp(max=0.7)
-    X *= dense.random_mask(size, size, density, seed)
-    known = dense.random_mask(size, size, share_known, seed + 1)
-    X[0, 0], known[0, 0] = 0.7, True
+    X = 2 * dense.gaussian(size, size, seed=seed + 2) * dense.random_mask(size, size, density, seed)
+    X, known = (
+        X if signed else X.abs().clamp(max=top),
+        dense.random_mask(size, size, share_known, seed + 1),
+    )
+    X[0, 0], known[0, 0] = 2.5, True
+    weights = dense.gaussian(size, size, seed=seed + 3).abs() if weighted else None
     if symmetric:
         H, X, known = W.T, X.maximum(X.T), known | known.T
-    theta = (W @ H + offset).requires_grad_()
-    latent, true = ceiling_losses(theta, X, 0.7, known)
-    (E,) = torch.autograd.grad((leak * latent + (1 - leak) * true) / 2, theta)
-    W, H, E = W.to(device), H.to(device), E.to(device)
-    sweep = residual_pass(
-        nmd.Target(X, mask=known, device=device), symmetric=symmetric, ceiling=0.7
+
+    product, shift = (W @ H).requires_grad_(), X.new_tensor(offset).requires_grad_()
+    if signed:
+        threshold = (-shift).relu()
+        fitted = product.sign() * (product.abs() - threshold).relu()
+        latent = (product - threshold * X.sign()).where(X != 0, fitted)
+    else:
+        theta = product + shift
+        fitted = theta.clamp(0, top)
+        allowed = X.where(X > 0, -torch.inf), X.where(top > X, torch.inf)
+        latent = X + (theta - theta.clamp(*allowed).detach())
+    every = (torch.ones_like(X) if weights is None else weights).where(X != 0, zero_weight) * known
+    every = (every + every.T) / 2 if symmetric else every
+    sums = [(every * cost(side, X)).sum() for side in (latent, fitted)]
+    E, total = torch.autograd.grad((leak * sums[0] + (1 - leak) * sums[1]) / 2, (product, shift))
+    (slopes,) = torch.autograd.grad((every * cost(latent, X)).sum() / 2, latent)
+    curvatures = (slopes / (latent - X)).detach().where((E != 0) & (latent != X), 0)
+    sums += [total, (known * (fitted - X) ** 2).sum()]
+
+    target = nmd.Target(X, mask=known, weights=weights, signed=signed, dtype=dtype, device=device)
+    objective = Objective(Link(signed, None if link != "ceiling" else top), given, zero_weight)
+    sweep, unit = residual_pass(target, objective, symmetric=symmetric), target.scale
+    theta = Factors(W.to(device, dtype), H.to(device, dtype), offset).rescaled(1 / unit)
+    operands = {"right": H.T.to(device, dtype), "left": W.T.to(device, dtype)}
+    found = sweep(theta, **operands, total=True, leak=leak)
+    close = 1e-9 if dtype == torch.float64 else 1e-3
+    in_units = (
+        unit**2 * found[0],
+        unit**2 * found[1],
+        unit * found[2],
+        unit**2 * found.squared_error,
     )
-    found = sweep(Factors(W, H, offset), right=H.T, left=W.T, total=True, leak=leak)
-    assert found[:3] == pytest.approx(
-        (latent.item(), true.item(), E.sum().item()), rel=1e-10, abs=1e-10
-    )
-    assert_close(found.right, E @ H.T)
-    assert_close(found.left, W.T @ E)
+    assert in_units == pytest.approx([part.item() for part in sums], rel=close, abs=close)
+    pattern = sweep(theta, **operands, leak=leak, pattern=True)
+    for result, wanted, factor in (found, E, unit), (pattern, curvatures, 1):
+        products = [side.cpu().double() * factor for side in (result.right, result.left)]
+        assert_close(products, [wanted @ H.T, W.T @ wanted], rtol=close, atol=close)

@@ -15,6 +15,7 @@ from . import checks
 from .decomposition import decompose
 from .decomposition.result import uninterrupted
 from .extras import optional_module
+from .kernels import Loss
 from .models import ReLUNMD, SignedNMD
 from .target import Target, without_nan
 from .tasks.held_out import hold_out
@@ -40,7 +41,9 @@ class NMD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # 
 
     Args:
         n_components: The rank, from 1 to the smaller side of X.
-        l2: Adds l2·(‖W‖² + ‖H‖²) to the squared error, in ``fit`` and in ``transform``.
+        loss: "squared", "huber", "kl" or an ``optim.Loss``, as in ``decompose``.
+        zero_weight: The weight of every known zero in it.
+        l2: Adds l2·(‖W‖² + ‖H‖²) to the loss, in ``fit`` and in ``transform``.
         offset: A fixed number, or "learn".
         signed: Fit sign(WH)·max(0, |WH| + offset) to an X that has negative entries.
         solver: "auto", or a name from docs/solvers.md.
@@ -53,6 +56,7 @@ class NMD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # 
     Attributes:
         components_: H, of shape (n_components, n_features).
         offset_: The offset, as given or learned.
+        loss_: The loss, with the scale that it took from the data.
         n_components_: The number of components.
         reconstruction_err_: ‖X - model‖ on the known entries of the training data, as NMF has it.
         n_iter_: The steps that the fit took.
@@ -64,6 +68,8 @@ class NMD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # 
         self,
         n_components: int = 2,
         *,
+        loss: str | Loss = "squared",
+        zero_weight: float = 1.0,
         l2: float = 0.0,
         offset: float | Literal["learn"] = 0.0,
         signed: bool = False,
@@ -75,6 +81,8 @@ class NMD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # 
         device: str = "cpu",
     ) -> None:
         self.n_components = n_components
+        self.loss = loss
+        self.zero_weight = zero_weight
         self.l2 = l2
         self.offset = offset
         self.signed = signed
@@ -85,8 +93,11 @@ class NMD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # 
         self.random_state = random_state
         self.device = device
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Learn the components from X (n_samples, n_features); ``y`` is ignored."""
+    def fit(self, X: Any, y: Any = None, *, weights: Any = None) -> Self:
+        """Learn the components from X (n_samples, n_features); ``y`` is ignored.
+
+        ``weights`` has the shape of X, and weighs its nonzeros in the loss.
+        """
         X = self._checked(X, reset=True)
         if checks.whole_number(self.n_components, "n_components", 1) > min(X.shape):
             raise ValueError(
@@ -98,10 +109,12 @@ class NMD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # 
         seed = self.random_state
         if not isinstance(seed, numbers.Integral | int):
             seed = check_random_state(seed).randint(2**31 - 1)
-        target = Target(X, **self._reading(X))
+        target = Target(X, weights=_as_weights(weights), **self._reading(X))
         fit = decompose(
             target,
             self.n_components,
+            loss=self.loss,
+            zero_weight=self.zero_weight,
             l2=self.l2,
             offset=self.offset,
             signed=self.signed,
@@ -116,18 +129,27 @@ class NMD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # 
         # The fitted codes are kept as starts, which lead transform past local minima.
         ordered = _ordered(factors["W"], factors["H"])
         self._codes, self.components_ = (own.astype(X.dtype) for own in ordered)
-        self.offset_ = float(factors["offset"])
+        self.offset_, self.loss_ = float(factors["offset"]), fit.model.loss
         self.n_components_, self.n_iter_ = len(self.components_), fit.n_iter
         self.reconstruction_err_ = fit.error * target.scaled_norm * target.scale
         return self
 
-    def transform(self, X: Any) -> NDArray[Any]:
-        """The (n_samples, n_components) codes that best give the known entries of X's rows."""
+    def fit_transform(self, X: Any, y: Any = None, *, weights: Any = None) -> NDArray[Any]:
+        """``fit`` and then ``transform`` X with its ``weights``; ``y`` is ignored."""
+        return self.fit(X, weights=weights).transform(X, weights=weights)
+
+    def transform(self, X: Any, *, weights: Any = None) -> NDArray[Any]:
+        """The (n_samples, n_components) codes that best give the known entries of X's rows.
+
+        ``weights`` are as in ``fit``.
+        """
         check_is_fitted(self)
         X = self._checked(X, reset=False)
         if _is_unknown(X):
             return np.zeros((X.shape[0], self.n_components_), X.dtype)
-        return self._encode(Target(X, **self._reading(X))).cpu().numpy()
+        return (
+            self._encode(Target(X, weights=_as_weights(weights), **self._reading(X))).cpu().numpy()
+        )
 
     def inverse_transform(self, X: Any) -> NDArray[Any]:
         """The dense (n_samples, n_features) rows that the codes X stand for, with no NaN left."""
@@ -153,6 +175,9 @@ class NMD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # 
         X = self._checked(X, reset=False)
         hidden = hold_out(X, _HELD_OUT, torch.Generator("cpu").manual_seed(0), **self._reading(X))
         return -hidden.error(self._model(self._encode(hidden.rest)))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"loss": "squared", "zero_weight": 1.0} | state)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -192,7 +217,12 @@ class NMD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # 
 
     def _encode(self, rows: Target) -> Tensor:
         model = self._model(torch.tensor(self._codes, dtype=rows.dtype, device=rows.device))
+        model.loss, model.zero_weight = getattr(self, "loss_", "squared"), self.zero_weight
         return model.encode(rows, l2=self.l2, max_iter=self.max_iter, max_time=self.max_time)
+
+
+def _as_weights(weights: Any) -> Any:
+    return weights if weights is None or scipy.sparse.issparse(weights) else np.asarray(weights)
 
 
 def _is_unknown(X: Any) -> bool:

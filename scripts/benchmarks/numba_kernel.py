@@ -53,7 +53,7 @@ def kernels(bench: Bench) -> None:
     for name, X in bench.matrices(["mycielskian10", "hitech"]).items():
         target, theta = late_in_a_fit(bench, X, 32)
         arrays = (
-            own.contiguous().numpy() for own in (theta.W, theta.H, theta.H.T, *target.nonzeros[1:])
+            own.contiguous().numpy() for own in (theta.W, theta.H, theta.H.T, *target.nonzeros[1:4])
         )
         theirs = partial(compiled, *arrays, numba.get_num_threads())
         ours = partial(residual_pass(target), theta, right=theta.H.T, left=theta.W.T)

@@ -1,7 +1,6 @@
 """The default on sparse matrices with heavy rows."""
 
 import copy
-import itertools
 from unittest import mock
 
 import dense
@@ -11,10 +10,9 @@ from common import matrices
 
 import torch_relunmd as nmd
 from torch_relunmd import native
-from torch_relunmd.decomposition import problem, stopping
-from torch_relunmd.decomposition.race import Race
+from torch_relunmd.decomposition import stopping
 from torch_relunmd.kernels.cpu.shortlist import Shortlist
-from torch_relunmd.optim.lbfgs import rounds, rules
+from torch_relunmd.optim.lbfgs import policy, rounds
 from torch_relunmd.optim.starts import sphere
 
 GRAPH = torch.from_numpy(matrices.preferential_attachment(500).toarray()).float()
@@ -28,7 +26,7 @@ def test_a_graph_with_hubs_is_embedded_exactly(kind, monkeypatch):
     elif kind == "masked":
         known = dense.random_mask(500, 500, 0.9)
     elif kind == "high rank":  # too high for a preconditioner of each row's own
-        monkeypatch.setattr(rules, "_SPARSE_ENTRIES", 0)
+        monkeypatch.setattr(policy, "_SPARSE_BY_ROW_NUMBERS", 0)
     fit = nmd.decompose(X, 16, ceiling=1, mask=known, tol=0.01, max_iter=400, **options)
     assert fit.stop_reason == "tol"
     assert torch.equal(fit.model().round()[known], X[known])
@@ -43,44 +41,28 @@ def test_the_default_ends_no_higher_than_either_start_on_chances_of_the_next_nod
     assert torch.equal(fit.model.W, nmd.decompose(X, 6, max_iter=200).model.W)
 
 
-@pytest.mark.parametrize("order", [1, -1])
-def test_the_better_start_wins_the_race_from_either_lane(order):
-    X, W, H = dense.planted()
-    models = [nmd.ReLUNMD.from_factors(own, H) for own in (W + 0.1, W.flip(0))]
-    models[1].W.requires_grad_(False)  # so that it cannot catch up
-    solvers = [nmd.optim.BCD(model, X) for model in models]
-    good, _ = runners = [(own, own.model._scaled(own.target)) for own in solvers]
-    leader, rival = runners[::order]
-    race = Race(leader, lambda lead: rival)
-    *_, last = itertools.islice(race, 400)
-    *_, alone = itertools.islice(good[0].points(good[1]), 150)
-    assert race.settled
-    assert last.true_loss <= alone.true_loss
+@pytest.mark.parametrize("X", [GRAPH, dense.sparse_noise(61, 45)], ids=["graph", "noise"])
+def test_stepping_by_hand_and_every_budget_take_the_same_steps(X):
+    long = nmd.decompose(X, 5, max_iter=450, tol=0)
+    errors = [record.error for record in long.history]
+    for steps in 150, 250:
+        short = nmd.decompose(X, 5, max_iter=steps, tol=0)
+        assert [record.error for record in short.history] == errors[: steps + 1]
+    solver = nmd.optim.ScaledLBFGS(nmd.decompose(X, 5, max_iter=0).model, X)
+    for _ in range(450):
+        solver.step()
+    assert torch.equal(solver.model.W, long.model.W)
 
 
-def test_a_leader_that_is_about_to_reach_the_tolerance_is_not_interrupted():
-    X = dense.sparse_noise(61, 45)
-    alone, raced = (
-        nmd.decompose(X, 8, init=init, max_iter=400, tol=0).history[170].error
-        for init in ("random", "auto")
-    )
-    assert raced > alone  # far from the tolerance, the rival has its turn at this step
-    fit = nmd.decompose(X, 8, tol=alone)
-    assert fit.stop_reason == "tol"
-    assert 160 < fit.n_iter <= 170
-
-
-@pytest.mark.parametrize(("noise", "starts"), [(0.1, 1), (3, 2)])
-def test_a_dear_rival_runs_only_where_much_error_is_left(noise, starts, monkeypatch):
-    monkeypatch.setattr(problem, "_CHEAP_RIVAL_WORK", 0)
-    _, W, H = dense.planted()
-    X, prepare = (
-        (W @ H + noise * dense.gaussian(len(W), H.shape[1])).relu(),
-        problem.Problem.prepare,
-    )
-    with mock.patch.object(problem.Problem, "prepare", autospec=True, side_effect=prepare) as spy:
-        nmd.decompose(X, len(H), max_iter=500, stall=0)
-    assert spy.call_count == starts
+@pytest.mark.parametrize("transposed", [False, True])
+def test_one_heavy_column_is_fitted_as_well_as_by_the_svd_at_once_and_then_better(transposed):
+    X = dense.sparse_noise(301, 211, threshold=2.1)
+    X[:, 105] = 1e3 * dense.gaussian(301).abs()
+    X = (X.T if transposed else X).float()
+    by_svd = dense.relative_error(dense.truncated_svd(X.double(), 3).relu(), X)
+    fit = nmd.decompose(X, 3, max_iter=60)
+    assert fit.history[1].error < 3 * by_svd
+    assert fit.error < by_svd
 
 
 @pytest.mark.parametrize("seed", range(3))

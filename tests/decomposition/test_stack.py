@@ -11,26 +11,15 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import torch_relunmd as nmd
-from torch_relunmd import native
 from torch_relunmd.cli import main
-from torch_relunmd.decomposition import stack, stopping
-from torch_relunmd.optim.lbfgs.stack import StackLBFGS
+from torch_relunmd.decomposition import stopping
 
 PLANTED = torch.stack([dense.planted(30, 24, seed=k)[0] * 10.0 ** (k - 3) for k in range(6)])
 NOISE = torch.stack([dense.sparse_noise(seed=k, threshold=0.4 * k) for k in range(6)])
 KNOWN = torch.stack([dense.random_mask(30, 24, 0.3 + 0.12 * k, seed=k) for k in range(6)])
-needs_kernel = pytest.mark.skipif(not native.library(), reason="needs the compiled kernel")
 
 
-@pytest.fixture
-def together():
-    with mock.patch.object(
-        StackLBFGS, "_step", autospec=True, side_effect=StackLBFGS._step
-    ) as step:
-        yield step
-
-
-def test_planted_matrices_of_any_scale_are_found(back_end, together):
+def test_planted_matrices_of_any_scale_are_found(back_end):
     X = PLANTED.view(2, 3, 30, 24)
     fit = nmd.decompose(X, 3)
     assert (fit.model.shape, fit.stop_reason) == ((2, 3, 30, 24), "tol")
@@ -39,43 +28,24 @@ def test_planted_matrices_of_any_scale_are_found(back_end, together):
         assert fit[index].model is fit.model[index]
     assert fit.error == pytest.approx(dense.relative_error(fit.model(), X))
     assert fit.history[-1].error == pytest.approx(fit.error)
-    assert together.call_count == (fit.n_iter if back_end == "fused" else 0)
 
 
-@needs_kernel
-@settings(max_examples=20)
+@settings(max_examples=10)
 @given(
     offset=st.sampled_from([0.0, -0.5, "learn"]),
     l2=st.sampled_from([0.0, 0.2]),
     ceiling=st.sampled_from([None, 1.5]),
+    loss=st.sampled_from(["squared", "kl"]),
     masked=st.booleans(),
-    history_size=st.sampled_from([2, 8]),
 )
-def test_from_one_start_each_matrix_takes_the_steps_that_it_would_alone(
-    together, offset, l2, ceiling, masked, history_size
-):
-    X, masks = NOISE.clamp(max=ceiling or 99), KNOWN if masked else [None] * 6
-    options = {"offset": offset, "l2": l2, "ceiling": ceiling}
-    options["solver_options"] = {"history_size": history_size}
-    init = nmd.decompose(X, 3, mask=KNOWN if masked else None, max_iter=4, **options).model
-    fit = nmd.decompose(X, init=init, mask=KNOWN if masked else None, max_iter=22, **options)
-    assert together.called
-    for k, own in enumerate(fit.fits):
-        if init[k].error(X[k], mask=masks[k]) < 0.94:  # a colder one warms up, with other damping
-            alone = nmd.decompose(X[k], init=init[k], mask=masks[k], max_iter=22, **options)
-            errors = [[record.error for record in one.history] for one in (own, alone)]
-            assert errors[0] == pytest.approx(errors[1], rel=1e-4, abs=1e-7)
-        assert own.error == pytest.approx(
-            dense.relative_error(own.model(), X[k], masks[k]), abs=1e-8
-        )
-
-
-def test_long_fits_with_cycles_and_rivals_end_as_low_as_alone():
-    X = torch.stack([dense.sparse_noise(seed=k, threshold=0.3) for k in range(12)])
-    fit = nmd.decompose(X, 3, max_iter=450)
-    alone = [nmd.decompose(own, 3, max_iter=450).error for own in X]
-    assert sum(own.error for own in fit.fits) < 1.01 * sum(alone)  # in other local minima
-    assert fit.error == pytest.approx(dense.relative_error(fit.model(), X))
+def test_each_matrix_takes_the_steps_that_it_would_alone(offset, l2, ceiling, loss, masked):
+    options = {"offset": offset, "l2": l2, "ceiling": ceiling, "loss": loss}
+    X, masks = NOISE.clamp(max=options["ceiling"] or 99), KNOWN if masked else [None] * 6
+    fit = nmd.decompose(X, 3, mask=KNOWN if masked else None, max_iter=40, **options)
+    for matrix, mask, found in zip(X, masks, fit.fits, strict=True):
+        alone = nmd.decompose(matrix, 3, mask=mask, max_iter=40, **options)
+        assert [step.error for step in found.history] == [step.error for step in alone.history]
+        assert torch.equal(found.model(), alone.model())
 
 
 def test_a_matrix_does_not_depend_on_its_neighbours():
@@ -93,15 +63,14 @@ def test_a_matrix_does_not_depend_on_its_neighbours():
         {"max_error": 0.9},
     ],
 )
-def test_what_cannot_step_together_is_fitted_one_by_one(options):
+def test_every_kind_of_fit_takes_a_stack(options):
     X = NOISE[:4, :24] + NOISE[:4, :24].mT
     fit = nmd.decompose(X, max_iter=8, **options)
     alone = [nmd.decompose(own, max_iter=8, **options).model() for own in X]
     assert torch.equal(fit.model(), torch.stack(alone))
 
 
-def test_ranks_may_differ_and_groups_may_be_several(monkeypatch):
-    monkeypatch.setattr(stack, "_GROUP_ENTRIES", 54 * 5 * 5)
+def test_ranks_may_differ():
     X = NOISE[[0, 1, 2] * 3].numpy()
     fit = nmd.decompose(X, ratio=0.8, max_iter=12)
     alone = [nmd.decompose(own, ratio=0.8, max_iter=12) for own in X]
@@ -174,12 +143,3 @@ def test_a_stack_is_saved_and_loaded(tmp_path, capsys, half):
     assert dense.relative_error(nmd.load(tmp_path / "stack")(), model().detach()) <= 5e-3 * half
     assert main(["info", str(tmp_path / "stack")]) == 0
     assert "[3, 2, 30, 24]" in capsys.readouterr().out
-
-
-@needs_kernel
-def test_pack_fits_a_stack_together_and_as_well_as_alone(together):
-    X = torch.stack([dense.planted(64, 64, 2, seed=k)[0] for k in range(4)]).float()
-    packed = nmd.pack(X, 4 * 400)
-    assert together.called
-    alone = torch.stack([nmd.pack(own, 400)() for own in X])
-    assert dense.relative_error(packed(), X) < 1.3 * dense.relative_error(alone, X) < 0.05

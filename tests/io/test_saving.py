@@ -85,8 +85,8 @@ def test_foreign_files_get_a_clear_error(path):
 
 
 def test_a_newer_format_asks_for_an_upgrade(path):
-    rewrite(path, format_version="3")
-    with pytest.raises(ValueError, match=r"version 3.*upgrade"):
+    rewrite(path, format_version="99")
+    with pytest.raises(ValueError, match=r"version 99.*upgrade"):
         nmd.load(path)
 
 

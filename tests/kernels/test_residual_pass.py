@@ -6,7 +6,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from pass_cases import cases, check
+from pass_cases import cases, check, check_objective, objective_cases
 
 import torch_relunmd as nmd
 from torch_relunmd import native
@@ -40,6 +40,16 @@ def test_a_shortlist_gives_the_dense_formula_as_factors_move(
         )
         case["theta"] = Factors(W, (W if symmetric else Ht).T, offset)
         check(**case, target=target, symmetric=symmetric)
+
+
+@given(case=objective_cases())
+def test_every_objective_gives_its_losses_and_their_gradient(variant, case):
+    check_objective(**case)
+
+
+@given(case=objective_cases())
+def test_a_shortlist_serves_every_objective(always_skip, case):
+    check_objective(**case)
 
 
 def wide_case(m, n, rank):

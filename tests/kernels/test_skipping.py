@@ -217,10 +217,11 @@ def test_clusters_are_not_used_where_they_would_rule_out_little():
     assert clusters.clustered(Factors(W, Ht.T, -0.6), False) is None
 
 
-def test_clusters_keep_a_column_of_nan(monkeypatch):
+def test_clusters_keep_a_column_of_nan(monkeypatch, screenings):
     monkeypatch.setattr(clusters, "_MOST_LEFT", 2)
     W, Ht = on_a_circle(300, 2, 0, 0.9999), on_a_circle(900, 2, 2, -0.9999)
     Ht[77] = torch.nan
     theta = Factors(W, Ht.T)
     sweep = residual_pass(nmd.Target(dense.random_mask(300, 900, 0.05).double())).around(theta)
-    assert sweep is None or sweep(theta, right=torch.ones_like(Ht)).right.isnan().all()
+    assert screenings.call_args.args[-1] is not None  # the clusters
+    assert sweep(theta, right=torch.ones_like(Ht)).right.isnan().all()

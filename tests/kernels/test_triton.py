@@ -14,13 +14,12 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from pass_cases import cases, ceiling_cases, check, check_ceiling
+from pass_cases import cases, check, check_objective, objective_cases
 
 import torch_relunmd as nmd
 from torch_relunmd.kernels import Factors, residual_pass
 from torch_relunmd.kernels.cuda import trial
 from torch_relunmd.kernels.interface import Entries
-from torch_relunmd.kernels.tiled.signed import SignedPass
 
 pytest.importorskip("triton")
 
@@ -55,9 +54,8 @@ def back_end(**options):
     return type(residual_pass(nmd.Target(torch.eye(3), device=DEVICE, **options)))
 
 
-def test_it_serves_all_but_the_signed_model():
-    assert back_end() is back_end(dtype=torch.float64) is fused.TritonPass
-    assert back_end(signed=True) is SignedPass
+def test_it_serves_every_model():
+    assert back_end() is back_end(dtype=torch.float64) is back_end(signed=True) is fused.TritonPass
 
 
 @few
@@ -74,10 +72,10 @@ def test_the_symmetric_pass_equals_the_dense_formula(deterministic, case, diagon
     check(**case, counted=counted, device=DEVICE, symmetric=True, diagonal=diagonal)
 
 
-@few
-@given(case=ceiling_cases(longest=80))
-def test_a_ceiling_gives_both_losses_and_their_gradient(deterministic, case):
-    check_ceiling(**case, device=DEVICE)
+@settings(max_examples=25)
+@given(case=objective_cases(longest=50))
+def test_every_objective_gives_its_losses_and_their_gradient(deterministic, case):
+    check_objective(**case, device=DEVICE)
 
 
 @pytest.mark.parametrize("known", [None, 0.05, 0.9])
@@ -190,7 +188,7 @@ def test_each_variant_compiles_within_the_limits_of_sm_80_and_sm_90(tmp_path):
     done = subprocess.run([sys.executable, script], env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     binaries = json.loads(done.stdout)
-    assert len(binaries) == 8
+    assert len(binaries) == 10
     for needs in binaries:
         assert needs["spilled bytes"] == 0
         assert 0 < needs["shared bytes"] <= SHARED_BYTES[needs["capability"]] / 2

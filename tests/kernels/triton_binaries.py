@@ -14,19 +14,22 @@ from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import create_function_from_signature
 
 import torch_relunmd as nmd
-from torch_relunmd.kernels import Factors
+from torch_relunmd.kernels import Factors, Objective
 from torch_relunmd.kernels.cuda import fused, kernel
 from torch_relunmd.kernels.interface import Entries
+from torch_relunmd.kernels.losses import KL, SQUARED, Huber
 
 KERNEL = kernel.residual_kernel
 
 
-def source(dtype, masked, size, target):
+def source(dtype, masked, loss, size, target):
     """What a real launch would compile: the pass's own arguments, through Triton's own binder."""
     X = nmd.Target(torch.eye(size), mask=torch.eye(size) > 0 if masked else None, dtype=dtype)
     W = torch.ones(size, size // 16, dtype=dtype)
     with mock.patch.object(kernel, "residual_kernel") as launcher:
-        fused.TritonPass(Entries(X.nonzeros, X.mask))(Factors(W, W.T), right=W, left=W.T)
+        fused.TritonPass(Entries(X.nonzeros, X.mask, Objective(loss=loss)))(
+            Factors(W, W.T), right=W, left=W.T
+        )
     arguments, keywords = launcher.__getitem__.return_value.call_args
     backend = make_backend(target)
     bind = create_function_from_signature(KERNEL.signature, KERNEL.params, backend)
@@ -34,9 +37,9 @@ def source(dtype, masked, size, target):
     return ASTSource(KERNEL, *rest), vars(options)
 
 
-def needs(dtype, masked, capability):
+def needs(dtype, masked, loss, capability):
     target = GPUTarget("cuda", capability, 32)
-    (first, options), (other, _) = (source(dtype, masked, size, target) for size in (16, 83))
+    (first, options), (other, _) = (source(dtype, masked, loss, size, target) for size in (16, 83))
     binary = triton.compile(first, target=target, options=options)
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
         file.write(binary.asm["cubin"])
@@ -56,5 +59,8 @@ def needs(dtype, masked, capability):
 
 
 if __name__ == "__main__":
-    variants = itertools.product((torch.float32, torch.float64), (False, True), (80, 90))
+    variants = [
+        *itertools.product((torch.float32, torch.float64), (False, True), [SQUARED], (80, 90))
+    ]
+    variants += [(torch.float32, True, Huber(1), 90), (torch.float32, True, KL(1), 80)]
     print(json.dumps([needs(*variant) for variant in variants]))

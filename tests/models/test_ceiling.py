@@ -7,29 +7,12 @@ import dense
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
-from pass_cases import ceiling_cases, ceiling_losses, check_ceiling
 from safetensors import safe_open
 from torch.testing import assert_close
 
 import torch_relunmd as nmd
 from torch_relunmd.cli import main
-from torch_relunmd.kernels.cpu import skipping
 from torch_relunmd.optim.registry import SOLVERS
-
-
-@given(case=ceiling_cases(), skip=st.booleans())
-def test_the_pass_gives_both_losses_and_their_gradient(variant, case, skip):
-    with pytest.MonkeyPatch.context() as patch:
-        if skip:
-            patch.setattr(skipping.Skipping, "shortlist", everything)
-        check_ceiling(**case)
-
-
-def everything(self, theta):
-    ones = torch.ones(len(theta.W), theta.H.shape[1])
-    return skipping.Shortlist.of(nmd.Target(ones).nonzeros)
 
 
 def models():
@@ -68,7 +51,8 @@ def test_every_view_of_a_model_has_the_ceiling(model):
 
 def test_the_latent_loss_lets_entries_at_the_ceiling_go_higher():
     model, X = models()[0], dense.planted(12, 12, seed=4)[0].clamp(max=0.9)
-    wanted = ceiling_losses(model.latent(), X, 0.9, X >= 0)[0]
+    theta, allowed = model.latent(), (X.where(X > 0, -torch.inf), X.where(X < 0.9, torch.inf))
+    wanted = (theta - theta.clamp(*allowed).detach()).square().sum()
     found = model.latent_loss(X)
     assert_close(found, wanted)
     assert_close(*(torch.autograd.grad(own, list(model.parameters())) for own in (found, wanted)))

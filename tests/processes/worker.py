@@ -4,14 +4,12 @@ import os
 import sys
 from datetime import timedelta
 from pathlib import Path
-from unittest import mock
 
 import dense
 import torch
 import torch.distributed as dist
 
 import torch_relunmd as nmd
-from torch_relunmd.target import messages
 
 X = dense.sparse_noise(61, 45)
 KNOWN = dense.random_mask(61, 45, 0.9)
@@ -22,6 +20,8 @@ FITS = {
     "bcd with l2 and offset": {"solver": "bcd", "l2": 0.3, "offset": "learn"},
     "ebcd with offset": {"solver": "ebcd", "offset": "learn"},
     "l2, offset and mask": {"l2": 0.3, "offset": "learn", "mask": KNOWN},
+    "huber": {"loss": "huber"},
+    "kl, weights and a mask": {"loss": "kl", "weights": X + 1, "zero_weight": 0.5, "mask": KNOWN},
     "svd start": {"init": "svd"},
     "nuclear start": {"init": "nuclear"},
     "ratio": {"rank": None, "ratio": 0.5},
@@ -33,12 +33,13 @@ FITS = {
 }
 
 
-def fit(index, X=X, cut=17, mask=None, **options):
+def fit(index, X=X, cut=17, mask=None, weights=None, **options):
     """The fit in one process if ``index`` is None, else that process's share of it."""
     rows = {None: slice(None), 0: slice(cut), 1: slice(cut, None)}[index]
     return nmd.decompose(
         X[rows],
         mask=None if mask is None else mask[rows],
+        weights=None if weights is None else weights[rows],
         process_group=None if index is None else dist.group.WORLD,
         **{"rank": 4, "max_iter": 25} | options,
     )
@@ -84,14 +85,7 @@ def everything(index, folder):
     found["columns"] = message(lambda: fit(index, X[:, index:]))
     found["solver"] = message(lambda: fit(index, solver="em"))
     found["symmetric"] = message(lambda: fit(index, GRAPH, symmetric=True))
-    found["sockets"] = messages._sockets[dist.group.WORLD] is not None
     torch.save(found, folder / f"{index}.pt")
-
-
-def everything_apart(index, folder):
-    """As on two machines, which cannot reach each other's sockets."""
-    with mock.patch("socket.socket.connect", side_effect=FileNotFoundError):
-        everything(index, folder)
 
 
 def outwait(index, folder):

@@ -77,7 +77,11 @@ def test_results_can_be_read(kept):
 def test_newer_results_can_be_used():
     kept = torch.load(record.HERE / "format-2-pickles.pt", weights_only=False)
     transformer, X, codes = pickle.loads(kept["transformer"])
-    assert_close(transformer.transform(X), codes, atol=1e-3, rtol=0)
+    # The stored codes are those of nine steps, so a solver may find others that are as good.
+    rebuilt = map(transformer.inverse_transform, (transformer.transform(X), codes))
+    miss, former_miss = (((rows - X) ** 2).sum() for rows in rebuilt)
+    assert miss <= 1.01 * former_miss
+    assert former_miss == pytest.approx(transformer.reconstruction_err_**2, rel=0.1)
     assert kept["stack fit"][1].n_iter == 3
     assert len(kept["gate report"].blocks) == 1
 

@@ -18,6 +18,7 @@ from ..io.atomic import checked_destination, replacing
 from ..io.labels import label_metadata, write_factor
 from ..io.saving import Saved
 from ..io.writing import write_matrix
+from ..kernels.losses import KL, Huber, described, read_loss
 from ..models import FactorModel, ModelStack, PackedMatrix, PackedStack
 from ..models.packed import state_bytes
 from ..target import Target, without_nan
@@ -29,18 +30,24 @@ _READING = (
 )  # fmt: skip
 _FITTING = (
     "rank", "ratio", "max_error", "solver", "symmetric", "exact_diagonal", "signed", "offset", "l2",
-    "max_time", "max_iter", "tol", "seed", "ceiling",
+    "max_time", "max_iter", "tol", "seed", "ceiling", "zero_weight",
 )  # fmt: skip
 
 
 def fit(options: Namespace) -> bool:
     if options.output is not None:
-        _check_output(options.output, options.file)
+        for source in filter(None, (options.file, options.weights)):
+            _check_output(options.output, source)
+    loss = read_loss(options.loss)
+    if options.loss_scale is not None:
+        if not isinstance(loss, Huber | KL):
+            raise ValueError("--loss-scale belongs to --loss huber or --loss kl.")
+        loss = type(loss)(options.loss_scale)
     target, labels, reading = _read(options)
     if options.rank is None and options.ratio is None and options.max_error is None:
         options.rank = usual_rank(target, options.symmetric)
     started = time.perf_counter()
-    result = decompose(target, **_given(options, _FITTING))
+    result = decompose(target, loss=loss, **_given(options, _FITTING))
     seconds, finished = time.perf_counter() - started, result.stop_reason != "interrupted"
     if options.output is not None:
         save(result.model, options.output, half=options.half, **labels)
@@ -117,9 +124,23 @@ def _read(options: Namespace) -> tuple[Target, dict[str, Any], dict[str, str]]:
     X = found.matrix
     mask = without_nan(X) if options.skip_nan else None
     dtype = torch.float64 if options.float64 else torch.float32
-    target = Target(X, mask=mask, dtype=dtype, device=device, signed=options.signed)
+    weights = None if options.weights is None else _weights_for(found, options)
+    target = Target(
+        X, mask=mask, weights=weights, dtype=dtype, device=device, signed=options.signed
+    )
     labels = {} if options.output is None else _storable_labels(found)
     return target, labels, {"format": found.format, "read_as": found.description}
+
+
+def _weights_for(found: LabelledMatrix, options: Namespace) -> torch.Tensor:
+    """A file of the matrix's own kind is read with the same options."""
+    is_alike = options.weights.suffixes == options.file.suffixes
+    weights = read_labelled(options.weights, **_given(options, _READING if is_alike else ()))
+    for side in "row_labels", "column_labels":
+        theirs, ours = getattr(weights, side), getattr(found, side)
+        if theirs and ours and theirs != ours:
+            raise ValueError(f"{options.weights} must list the {side} of {options.file}, in order.")
+    return weights.matrix
 
 
 def _storable_labels(found: LabelledMatrix) -> dict[str, Any]:
@@ -146,6 +167,9 @@ def _facts(model: Saved) -> dict[str, Any]:
     if isinstance(model, FactorModel):
         facts |= {"rank": model.rank, "offset": float(model.offset.detach())}
         facts |= {} if model.ceiling is None else {"ceiling": model.ceiling}
+        name, settings = json.loads(described(read_loss(model.loss)))
+        facts |= {"loss": name.lower(), "zero_weight": model.zero_weight}
+        facts |= {f"loss_{key}": value for key, value in settings.items()}
     elif isinstance(model, PackedMatrix):
         facts |= {"rank": model.rank, "form": model.form, "remainder": model.remainder}
     first = model.matrices[0] if isinstance(model, ModelStack) else model

@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from .. import checks
-from ..kernels import Factors
+from ..kernels import Factors, Loss
 from ..linalg import exact_arithmetic
 from ..models import ModelStack
-from ..models.base import Offset, read_ceiling
+from ..models.base import Offset, read_objective
 from ..optim import Solver
 from ..target import Matrix, Target, as_target
 from ..target.stacks import batch_shape_of, in_matrix, matrices_of
+from .jobs import Job, fit_all, fit_alone
 from .problem import Init, Problem
 from .rank import rank_for_ratio
 from .result import Fit, StackFit
-from .stack import Job, fit_all, fit_alone
 from .stopping import DEFAULT_MAX_ITER, Limits
 
 if TYPE_CHECKING:
@@ -40,6 +40,9 @@ def decompose(
     offset: Offset = 0.0,
     ceiling: float | None = None,
     mask: Matrix | None = None,
+    loss: str | Loss = "squared",
+    weights: Matrix | None = None,
+    zero_weight: float = 1.0,
     l2: float = 0.0,
     init: Init | None = None,
     seed: int = 0,
@@ -73,11 +76,16 @@ def decompose(
         ceiling: A number c makes the model min(c, max(0, WH + offset)), which suits an X with
             many entries at c, such as a graph of zeros and ones. No entry may be above it.
         mask: (m, n), or a stack like X; False marks an entry as unknown.
-        l2: Adds l2·(‖W‖² + ‖H‖²) to the squared error. The best model is then judged by the sum.
+        loss: What is minimised: "squared"; "huber", for outliers; "kl", for counts; or an
+            ``optim.Loss``, such as ``optim.Huber(scale)``. ``fit.error`` stays the plain error.
+        weights: (m, n), dense or sparse, or a stack like X: the weight of each nonzero of X in
+            the loss. Its values elsewhere are ignored.
+        zero_weight: The weight of every known zero.
+        l2: Adds l2·(‖W‖² + ‖H‖²) to the loss. The best model is then judged by the sum.
         init: "random", "svd", "nuclear", "sphere" or "auto"; or a model or factors, (W, H) or U,
             which are copied. A model's offset counts only where ``offset="learn"``, and its
-            ceiling never. The default is "auto" for the solver "auto", and else the papers'
-            "random". A stack also takes a ``ModelStack``, or stacks of factors.
+            ceiling and loss never. The default is "auto" for the solver "auto", and else the
+            papers' "random". A stack also takes a ``ModelStack``, or stacks of factors.
         seed: Fixes the start. Torch's global generator is not used.
         dtype: float32 or float64. The default is float32 unless X is a float64 tensor.
         device: The default is that of X.
@@ -89,12 +97,8 @@ def decompose(
         stall: Stop once the last two thirds of the steps so far have lowered the best error by
             less than this share of it; with ``l2``, the error includes the penalty. 0 turns the
             rule off. It never applies before step 30, nor while the default solver anneals.
-            Left at None, it chooses for itself. With ``max_iter`` or ``max_time``, the share is
-            1e-6, over the last nine tenths of the steps. With neither, the share rises from 0.005
-            to 0.15 with the work done, over the last nine tenths for about the first 1e11
-            multiplications and over the last two thirds from then on. For a sparse X it is the
-            steps over 8,000 from step 4,000 on, annealing or not. The search for ``max_error``
-            always looks at two thirds, and also gives up a rank that is too slow.
+            The default share rises from 0.005 with the work done. With ``max_iter`` or
+            ``max_time`` it is 1e-6, over the last nine tenths of the steps.
         process_group: Processes that each pass a block of rows as X, and the same other arguments.
             Each gets a model of its own rows, and the error of the whole.
     """
@@ -110,17 +114,19 @@ def decompose(
         raise ValueError("There is no model that is both signed and symmetric; drop symmetric.")
     if signed and offset == 0:
         offset = "learn"
-    ceiling = read_ceiling(ceiling, signed)
+    objective = read_objective(signed, ceiling, loss, zero_weight)
 
-    def job_for(X: Matrix | Target, mask: Matrix | None, init: Init) -> Job:
+    def job_for(X: Matrix | Target, mask: Matrix | None, weights: Matrix | None, init: Init) -> Job:
         with torch.inference_mode(False):
-            target = as_target(X, mask, dtype, device, process_group, signed)
+            target = as_target(X, mask, dtype, device, process_group, signed, weights)
+        with exact_arithmetic(target.device):
+            suited = objective.suited_to(target)
         problem = Problem(
             target=target,
             symmetric=symmetric,
             exact_diagonal=exact_diagonal,
             offset=offset,
-            ceiling=ceiling,
+            objective=suited,
             solver=solver,
             solver_options=solver_options or {},
             l2=l2,
@@ -136,7 +142,7 @@ def decompose(
         if process_group is not None:
             raise ValueError("A stack runs in one process; give each process a stack of its own.")
         jobs = []
-        for number, parts in enumerate(_each_matrix(X, mask, init, batch_shape)):
+        for number, parts in enumerate(_each_matrix(X, mask, weights, init, batch_shape)):
             with in_matrix(number):
                 jobs.append(job_for(*parts))
         targets = [job.problem.target for job in jobs]
@@ -145,7 +151,7 @@ def decompose(
         norms = [own.scaled_norm * own.scale * bool(own.nnz) for own in targets]
         fit: Fit = StackFit._of(fits, norms, batch_shape)
     else:
-        job = job_for(X, mask, init)
+        job = job_for(X, mask, weights, init)
         with exact_arithmetic(job.problem.target.device):
             fits = [fit := fit_alone(job, limits, progress)]
     if message := next(filter(None, (_unfinished(own, limits, max_error) for own in fits)), None):
@@ -155,9 +161,9 @@ def decompose(
 
 
 def _each_matrix(
-    X: Any, mask: Any, init: Any, batch_shape: tuple[int, ...]
-) -> Iterator[tuple[Matrix, Matrix | None, Init]]:
-    """Each matrix of a stack with its mask and its start, which may be one for all."""
+    X: Any, mask: Any, weights: Any, init: Any, batch_shape: tuple[int, ...]
+) -> Iterator[tuple[Matrix, Matrix | None, Matrix | None, Init]]:
+    """Each matrix of a stack with its mask, its weights and its start, each perhaps one for all."""
     matrices = matrices_of(X, "X")
 
     def each(given: Any, name: str) -> list[Any]:
@@ -171,7 +177,8 @@ def _each_matrix(
         inits: list[Any] = list(zip(*(each(factor, "init") for factor in init), strict=True))
     else:
         inits = each(init, "init")
-    return zip(matrices, each(mask, "mask"), inits or [init] * len(matrices), strict=True)
+    inits = inits or [init] * len(matrices)
+    return zip(matrices, each(mask, "mask"), each(weights, "weights"), inits, strict=True)
 
 
 def _check_size_is_given_once(

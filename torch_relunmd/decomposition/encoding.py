@@ -13,6 +13,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..kernels import row_blocks
 from ..linalg import exact_arithmetic
 from ..models import FactorModel, ReLUNMD, SignedNMD
 from ..optim import ScaledLBFGS
@@ -31,12 +32,17 @@ _LEAST_STEPS = 240
 
 
 def encode(
-    model: FactorModel, rows: Matrix | Target, mask: Matrix | None, l2: float, limits: Limits
+    model: FactorModel,
+    rows: Matrix | Target,
+    mask: Matrix | None,
+    weights: Matrix | None,
+    l2: float,
+    limits: Limits,
 ) -> Tensor:
     H = model._factors()[1]
     with exact_arithmetic(H.device):
         dtype = torch.promote_types(H.dtype, torch.float32)
-        target = as_target(rows, mask, dtype, H.device, signed=model._signed)
+        target = as_target(rows, mask, dtype, H.device, signed=model._signed, weights=weights)
         if target.shape[1] != H.shape[1]:
             raise ValueError(
                 f"The model has {H.shape[1]} columns, but the new rows have {target.shape[1]}."
@@ -57,10 +63,8 @@ def encode(
 
 def _descend(model: FactorModel, target: Target, codes: Tensor, l2: float, limits: Limits) -> Fit:
     kind = SignedNMD if model._signed else ReLUNMD
-    coder = kind.from_factors(
-        codes, model._factors()[1], offset=float(model.offset), ceiling=model.ceiling
-    )
-    coder.H.requires_grad_(False)
+    coder = kind.from_factors(codes, model._factors()[1], offset=float(model.offset))
+    coder._adopt(model._objective).H.requires_grad_(False)
     solver = ScaledLBFGS(coder, target, l2=l2)
     return uninterrupted(run(solver, coder._scaled(target), limits, progress=False))
 
@@ -69,10 +73,10 @@ class _Search:
     """Finds, for each new row, the row of the model's W that gives it best."""
 
     def __init__(self, model: FactorModel, target: Target, l2: float) -> None:
-        self._target, self._activate, self._l2 = target, model._activate, l2 / target.scale
+        self._target, self._l2 = target, l2 / target.scale
         self._W, self._H, offset = model._scaled(target)
         self._offset = self._W.new_tensor(offset)
-        self._ceiling = target.scaled_ceiling(model.ceiling)
+        self._objective = model._objective.scaled_for(target)
 
     def improved(self, codes: Tensor) -> Tensor:
         """``codes``, with each that a row of W beats replaced by that row."""
@@ -111,16 +115,17 @@ class _Search:
 
     def _losses(self, codes: Tensor) -> Tensor:
         target, losses = self._target, self._l2 * codes.square().sum(1)
-        for rows in _row_ranges(*target.shape):
-            miss = self._rows(codes[rows]) - target.nonzeros.row_range(rows).to_dense()
-            if target.mask is not None:
-                in_mask = target.mask.entries.row_range(rows).to_dense() != 0
-                miss *= in_mask == target.mask.lists_known
-            losses[rows] += miss.square_().sum(1)
+        objective, offset, weights = self._objective, float(self._offset), target.nonzeros.weights
+        weighing = None if weights is None else target.nonzeros._replace(values=weights)
+        for rows, x in row_blocks(target.nonzeros, target.mask):
+            theta = objective.link.latent(codes[rows] @ self._H, offset)
+            block = weighing and weighing.row_range(rows).to_dense()
+            costs = objective.costs(theta, offset, x.nan_to_num(), block).true
+            losses[rows] += costs.masked_fill_(x.isnan(), 0).sum(1)
         return losses
 
     def _rows(self, codes: Tensor) -> Tensor:
-        return self._activate(codes @ self._H, self._offset).clamp_(max=self._ceiling)
+        return self._objective.link(codes @ self._H, self._offset)
 
 
 def _row_ranges(count: int, width: int) -> Iterator[slice]:

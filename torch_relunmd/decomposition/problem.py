@@ -2,34 +2,22 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, TypeAlias
 
 from torch import Tensor
 
-from ..kernels import Factors, ResidualPass, residual_pass
+from ..kernels import Factors, Objective, ResidualPass, residual_pass
 from ..models import FactorModel, ModelStack, ReLUNMD, SignedNMD, SymmetricReLUNMD
 from ..models.base import Offset, read_offset, seeded_generator
 from ..models.signed import check_threshold
-from ..optim import Point, Solver
+from ..optim import Solver
 from ..optim.registry import solver_named
 from ..optim.starts.named import Starts
 from ..target import Target
-from .loop import Stepping, stepping
-from .race import LEAST_BUDGET, Runner
-from .stopping import Limits
 
 Init: TypeAlias = str | FactorModel | ModelStack | Sequence[Tensor] | Tensor
-
-# Multiplications in a pass. Beyond this a rival's trial costs too much: that of the random start,
-# whose passes can skip nothing, more than a whole fit from the sphere.
-_MOST_RIVAL_WORK = 5e10
-# Starts differ by the entries that they leave stuck. Where X is not sparse and the leader's error
-# is low, there are few of those, so only a trial of about a second is worth making.
-_LOW_ERROR, _CHEAP_RIVAL_WORK = 0.25, 1e8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +28,7 @@ class Problem:
     symmetric: bool = False
     exact_diagonal: bool = False
     offset: Offset = 0.0
-    ceiling: float | None = None
+    objective: Objective | None = None  # by default squares
     solver: str | type[Solver] = "auto"
     solver_options: Mapping[str, Any] = field(default_factory=dict)
     l2: float = 0.0
@@ -69,22 +57,6 @@ class Problem:
         """Raise now what a fit would, before others in a stack have spent their time."""
         self._sweep()
 
-    def stepping(
-        self, rank: int, start: str | Factors, limits: Limits, progress: bool | None
-    ) -> Stepping:
-        first, *others = self.auto_starts(rank) if start == "auto" else [start]
-        has_room = limits.max_iter is None or limits.max_iter >= LEAST_BUDGET
-        rival = partial(self._rival, rank, *others) if others and has_room else None
-        return stepping(*self.prepare(rank, first), limits, progress, rival)
-
-    def auto_starts(self, rank: int) -> list[str]:
-        """The starts that compete, the likelier one first."""
-        no_room = not read_offset(self.offset)[1] and (self.symmetric or rank < 3)
-        if no_room or self.target.signed or not self.target.nnz:  # for a threshold and a sphere
-            return ["random"]
-        starts = ["sphere", "random"] if self.target.fullness < 1 else ["random", "sphere"]
-        return starts[: 2 if math.prod(self.target.whole_shape) * rank <= _MOST_RIVAL_WORK else 1]
-
     def prepare(self, rank: int, start: str | Factors) -> tuple[Solver, Factors]:
         """A solver whose model holds the start, and that start in scaled units."""
         kind, generator = solver_named(self.solver), seeded_generator(self.seed)
@@ -99,35 +71,27 @@ class Problem:
             theta = start._replace(offset=target.rounded(start.offset))
         with target.shards.together("build its model"):
             model = self._model_at(theta.rescaled(target.scale), learned)
-        return kind(model, target, l2=self.l2, **self.solver_options), theta
-
-    def _rival(self, rank: int, start: str, lead: Point) -> Runner | None:
-        target = self.target
-        unlikely = target.fullness == 1 and target.relative_error(lead.true_loss) < _LOW_ERROR
-        is_dear = math.prod(target.whole_shape) * rank > _CHEAP_RIVAL_WORK
-        return None if unlikely and is_dear else self.prepare(rank, start)
+        return kind(model, target, l2=self.l2, **self.solver_options), model._scaled(target)
 
     def _sweep(self) -> ResidualPass:
         symmetric, diagonal = self.symmetric, not self.exact_diagonal
-        return residual_pass(
-            self.target, symmetric=symmetric, diagonal=diagonal, ceiling=self.ceiling
-        )
+        return residual_pass(self.target, self.objective, symmetric=symmetric, diagonal=diagonal)
 
     def _model_at(self, theta: Factors, learn_offset: bool) -> FactorModel:
         (W, H, offset), target = theta, self.target
+        model: FactorModel
         if self.symmetric:
             diagonal = target.symmetric_parts.diagonal * target.scale
-            return SymmetricReLUNMD.from_factors(
+            model = SymmetricReLUNMD.from_factors(
                 W,
                 offset=offset,
                 learn_offset=learn_offset,
                 diagonal=diagonal if self.exact_diagonal else None,
-                ceiling=self.ceiling,
             )
-        kind = SignedNMD if target.signed else ReLUNMD
-        return kind.from_factors(
-            W, H, offset=offset, learn_offset=learn_offset, ceiling=self.ceiling
-        )
+        else:
+            kind = SignedNMD if target.signed else ReLUNMD
+            model = kind.from_factors(W, H, offset=offset, learn_offset=learn_offset)
+        return model if self.objective is None else model._adopt(self.objective)
 
     def _model_of(self, init: Any) -> FactorModel:
         if isinstance(init, SymmetricReLUNMD if self.symmetric else FactorModel):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
@@ -15,17 +15,14 @@ from .result import StopReason
 
 DEFAULT_MAX_ITER = 50_000
 
-# With no budget, tripling the steps must lower the error by this share for each 1e11
-# multiplications spent so far (a few seconds on two cores), within the bounds below.
-# Work is counted, not timed, so that a seed gives one result.
-_GAIN_PER_WORK = 0.025 / 1e11
-_LEAST_GAIN, _MOST_GAIN = 0.005, 0.15
+# With no budget, tripling the steps must lower the error by a share that rises with the effort so
+# far, as a person's patience falls. Effort is counted, not timed, so that a seed gives one result.
+_LEAST_GAIN = 0.005
+_GAIN_PER_WORK, _MOST_GAIN = 0.025 / 1e11, 0.15  # 1e11 multiplications take a second or two
+# Where factors can grow without bound, the error falls like a power of the steps for ever. So the
+# share also has the cube of the steps over this number.
+_LENGTHY = 5000
 _GAIN_WITH_BUDGET = 1e-6
-_STEP_OVERHEAD = 3e7
-_CHEAP = 1e11
-# The error of a sparse matrix can fall like a power of the steps without end, as the factors grow.
-# From this step on, the share is at least a half, and rises in proportion to the steps.
-_LENGTHY = 4000
 
 # An error within this many roundings of Θ's entries cannot be told from zero.
 _AT_ROUNDING, _NEAR_ROUNDING = 1.0, 30.0
@@ -59,6 +56,12 @@ class Limits:
     def seconds(self) -> float:
         return time.perf_counter() - self.started
 
+    def shared_by(self, count: int) -> Limits:
+        """For the first of so many fits that share the time that is left."""
+        if self.max_time is None:
+            return self
+        return replace(self, max_time=(now := self.seconds()) + (self.max_time - now) / count)
+
     def out_of_time(self, shards: Shards) -> bool:
         return self.max_time is not None and shards.any(self.seconds() >= self.max_time)
 
@@ -72,9 +75,8 @@ class Stopping:
 
     def __init__(self, limits: Limits, target: Target, rank: int) -> None:
         self._limits, self._target = limits, target
-        self._work_per_step = math.prod(target.whole_shape) * (rank + 8) + _STEP_OVERHEAD
+        self._work_per_step = math.prod(target.whole_shape) * (rank + 8)
         self._levels: list[float] = []
-        self._curbed = target.fullness < 1 and limits.stall is None and not limits.has_budget
 
     def check(
         self, best: Factors, error: float, objective: float, settled: bool
@@ -84,8 +86,7 @@ class Stopping:
         self._levels.append(self._target.relative_error(objective))
         if error <= limits.tol:
             return "tol"
-        stalled = settled and step >= limits.least_steps and self._stalled(step, error)
-        if stalled or self._too_long(step):
+        if step >= limits.least_steps and self._stalled(step, error, settled):
             return "precision" if self._within(_NEAR_ROUNDING, best, error) else "stalled"
         if step % 16 == 15:
             crawling = limits.stall is None and self._levels[step // 2] < _CRAWL * self._levels[-1]
@@ -98,30 +99,21 @@ class Stopping:
     def _default_cap(self) -> float:
         return DEFAULT_MAX_ITER if self._limits.max_time is None else math.inf
 
-    def _stalled(self, step: int, error: float) -> bool:
+    def _stalled(self, step: int, error: float, settled: bool) -> bool:
         limits, now = self._limits, self._levels[-1]
-        work = self._work_per_step * step
-        # A few fruitless cycles are no proof; be patient where that is cheap or was asked for.
-        patient = (
-            limits.stall is None and not limits.give_up and (limits.has_budget or work < _CHEAP)
-        )
-        gain = self._levels[step // (10 if patient else 3)] - now
-        if limits.give_up and error - 3 * gain > limits.tol:
-            return True
-        if self._levels[step // 3] - now < limits.negligible:
+        gain = self._levels[step // 3] - now
+        if settled and (
+            gain < limits.negligible or (limits.give_up and error - 3 * gain > limits.tol)
+        ):
             return True
         if limits.stall is not None:
-            needed = limits.stall
-        elif limits.has_budget:
-            needed = _GAIN_WITH_BUDGET
-        else:
-            needed = min(max(_GAIN_PER_WORK * work, _LEAST_GAIN), _MOST_GAIN)
-        return gain < needed * now
-
-    def _too_long(self, step: int) -> bool:
-        share = step / _LENGTHY / 2
-        due = self._curbed and step >= _LENGTHY
-        return due and self._levels[step // 3] < (1 + share) * self._levels[-1]
+            return settled and gain < limits.stall * now
+        if limits.has_budget:  # a few fruitless cycles are no proof
+            return settled and self._levels[step // 10] - now < _GAIN_WITH_BUDGET * now
+        for_work = min(_GAIN_PER_WORK * self._work_per_step * step, _MOST_GAIN)
+        needed = max(_LEAST_GAIN, for_work, (step / _LENGTHY) ** 3)
+        # Annealing can be long, and is waited for only while the share is modest.
+        return (settled or needed > 3 * _MOST_GAIN) and gain < needed * now
 
     def _within(self, roundings: float, theta: Factors, error: float) -> bool:
         """Whether ``error`` is at most that many times what rounding the factors would cause."""

@@ -16,7 +16,7 @@ from torch import Tensor
 from .atomic import replacing
 
 _FORMAT = "torch_relunmd"
-NEWEST_VERSION = 2
+NEWEST_VERSION = 3
 
 
 def write_container(

@@ -10,6 +10,7 @@ from typing import TypeAlias, cast
 import torch
 from torch import Tensor, nn
 
+from ..kernels.losses import SQUARED, described, from_description
 from ..models import (
     FactorModel,
     ModelStack,
@@ -19,6 +20,7 @@ from ..models import (
     SignedNMD,
     SymmetricReLUNMD,
 )
+from ..models.base import read_objective
 from ..models.packed import tensors_under
 from ..models.storage.state import format_of
 from .container import naming_damage, read_container, write_container
@@ -75,6 +77,13 @@ def stored_form(model: Saved, half: bool) -> tuple[dict[str, Tensor], dict[str, 
         metadata["offset"] = "learned" if isinstance(model.offset, nn.Parameter) else "fixed"
         if model.ceiling is not None:  # a reader of version 1 would ignore it, and so must refuse
             metadata |= {"ceiling": repr(float(model.ceiling)), "format_version": "2"}
+        _, loss, zero_weight = model._objective
+        if (loss, zero_weight) != (SQUARED, 1):
+            metadata |= {
+                "loss": described(loss),
+                "zero_weight": repr(zero_weight),
+                "format_version": "3",
+            }
         for name in _TERM_DIMENSION.keys() & tensors.keys() if half else ():
             tensors[name], tensors[f"{name}_scale"] = _halved(tensors[name], _TERM_DIMENSION[name])
     else:
@@ -117,7 +126,7 @@ def _stored_stack(stack: ModelStack, half: bool) -> tuple[dict[str, Tensor], dic
     }
     return tensors, {
         "model": "ModelStack",
-        "format_version": "2",
+        "format_version": max("2", *(metadata.get("format_version", "1") for _, metadata in forms)),
         "batch_shape": json.dumps(stack.shape[:-2]),
         "matrices": json.dumps([metadata for _, metadata in forms]),
     }
@@ -152,19 +161,18 @@ def _build(metadata: dict[str, str], tensors: dict[str, Tensor]) -> FactorModel:
     model: FactorModel
     if metadata["model"] in ("ReLUNMD", "SignedNMD"):
         kind = ReLUNMD if metadata["model"] == "ReLUNMD" else SignedNMD
-        model = kind.from_factors(
-            factor("W"), factor("H"), offset=offset, learn_offset=learn, ceiling=ceiling
-        )
+        model = kind.from_factors(factor("W"), factor("H"), offset=offset, learn_offset=learn)
     elif metadata["model"] == "SymmetricReLUNMD":
         model = SymmetricReLUNMD.from_factors(
             factor("U"),
             offset=offset,
             learn_offset=learn,
-            ceiling=ceiling,
             diagonal=tensors.pop("diagonal", None),
         )
     else:
         raise ValueError(f"unknown model {metadata['model']!r}")
     if tensors:
         raise ValueError(f"unexpected tensors {sorted(tensors)}")
-    return model
+    loss = from_description(metadata["loss"]) if "loss" in metadata else SQUARED
+    zero_weight = float(metadata.get("zero_weight", 1))
+    return model._adopt(read_objective(model._signed, ceiling, loss, zero_weight))

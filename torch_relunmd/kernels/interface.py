@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import math
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol, runtime_checkable
 
 from torch import Tensor
 
 from ..target import Mask, SparseRows
+from .objective import Objective
 
 
 class Entries(NamedTuple):
@@ -15,8 +16,8 @@ class Entries(NamedTuple):
 
     nonzeros: SparseRows
     mask: Mask | None
+    objective: Objective = Objective()  # in scaled units
     upper: bool = False  # whether only the entries above the diagonal count
-    ceiling: float = math.inf  # in scaled units; no entry is above it
 
 
 class Factors(NamedTuple):
@@ -37,23 +38,52 @@ class Factors(NamedTuple):
         root = factor**0.5
         return Factors(self.W * root, self.H * root, self.offset * factor)
 
+    def _flat(self) -> Factors:
+        """Θ = offset, at which a pass costs no more than X's nonzeros do."""
+        W, H, offset = self
+        return Factors(W.new_zeros(len(W), 1), W.new_zeros(1, H.shape[1]), offset)
 
-class Residual(NamedTuple):
-    """What one pass learns of E = Θ - Z, in the target's scaled units.
 
-    Attributes:
-        latent_loss: ‖E‖².
-        true_loss: ‖max(0, Θ) - X‖², with Θ cut off at the ceiling if there is one.
-        total: The sum of E, if it was asked for.
-        right: E @ right, if it was asked for.
-        left: left @ E, if it was asked for.
-    """
+class WithSquaredError:
+    """For tuples that users unpack, and that therefore cannot grow by a field."""
 
+    true_loss: float
+    _squared_error: float | None = None
+
+    @property
+    def squared_error(self) -> float:
+        """‖model() - X‖², whatever the loss and the weights are."""
+        return self.true_loss if self._squared_error is None else self._squared_error
+
+
+class _Residual(NamedTuple):
     latent_loss: float
     true_loss: float
     total: float
     right: Tensor
     left: Tensor
+
+
+class Residual(_Residual, WithSquaredError):
+    """What one pass learns of E, in the target's scaled units. For squares, E = Θ - Z.
+
+    Attributes:
+        latent_loss: For squares, ‖E‖².
+        true_loss: The loss of the model's own entries; for squares, ‖model() - X‖².
+        total: The sum of E, if it was asked for.
+        right: E @ right, if it was asked for.
+        left: left @ E, if it was asked for.
+    """
+
+    @classmethod
+    def _of(cls, sums: Sequence[float], right: Tensor, left: Tensor) -> Residual:
+        residual = cls(sums[0], sums[1], sums[2], right, left)
+        residual._squared_error = sums[3]
+        return residual
+
+    @property
+    def _sums(self) -> tuple[float, ...]:
+        return *self[:3], self.squared_error
 
 
 class ResidualPass(Protocol):
@@ -74,9 +104,8 @@ class ResidualPass(Protocol):
             right: (n, k), to get E @ right.
             left: (k, m), to get left @ E.
             total: Whether to sum E.
-            leak: The weight of E where X > 0 > Θ, or X < ceiling < Θ. Twice E is then the gradient
-                in Θ of leak · latent loss + (1 - leak) · true loss.
-            pattern: Use 1 for every nonzero of E in the products and the total.
+            leak: Twice E is the gradient in Θ of leak · latent loss + (1 - leak) · true loss.
+            pattern: For each nonzero of E, use the loss's curvature there; for squares, 1.
         """
 
 
@@ -86,13 +115,13 @@ def check_operands(
     """A compiled kernel trusts its pointers, so a mismatch must stop before it."""
     (m, n), like, rank = entries.nonzeros.shape, entries.nonzeros.values, W.shape[1]
     dtype, device = like.dtype, like.device
-    for own, height, width in (W, m, rank), (H, rank, n), (right, n, None), (left, None, m):
-        if own is not None:
-            shape = height or own.shape[0], width or own.shape[1]
-            if own.shape != shape or own.dtype != dtype or own.device != device:
+    for operand, height, width in (W, m, rank), (H, rank, n), (right, n, None), (left, None, m):
+        if operand is not None:
+            shape = height or operand.shape[0], width or operand.shape[1]
+            if operand.shape != shape or operand.dtype != dtype or operand.device != device:
                 raise ValueError(
                     f"The target needs a {shape} {dtype} factor on {device}, but got a "
-                    f"{tuple(own.shape)} {own.dtype} one on {own.device}."
+                    f"{tuple(operand.shape)} {operand.dtype} one on {operand.device}."
                 )
 
 
@@ -106,8 +135,8 @@ class Localisable(Protocol):
 
 
 class FlatGradient(Protocol):
-    def __call__(self, theta: Factors, leak: float, out: Tensor) -> tuple[float, float]:
-        """Fill ``out`` with E @ H.T, E.T @ W and, if it has room, the total. Give both losses."""
+    def __call__(self, theta: Factors, leak: float, out: Tensor) -> Sequence[float]:
+        """Fill ``out`` with E @ H.T, E.T @ W and, if it has room, the total. Give the sums."""
 
 
 def flat_gradient(sweep: ResidualPass) -> FlatGradient | None:

@@ -21,9 +21,9 @@ class ShardedPass:
         return self._added_up(self._own_rows(theta, **wanted), self._shards.own_sum_with)
 
     @staticmethod
-    def _added_up(own: Residual, add_up: Any) -> Residual:
-        left, (latent_loss, true_loss, total) = add_up(own.left.t(), own[:3])
-        return Residual(latent_loss, true_loss, total, own.right, left.t())
+    def _added_up(part: Residual, add_up: Any) -> Residual:
+        left, sums = add_up(part.left.t(), part._sums)
+        return Residual._of(sums, part.right, left.t())
 
 
 def own_columns(sweep: ResidualPass) -> ResidualPass:

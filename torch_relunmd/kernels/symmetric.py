@@ -2,29 +2,32 @@
 
 from __future__ import annotations
 
+import copy
+
 import torch
 from torch import Tensor
 
 from ..linalg import Reading
-from .dense_rows import misses
+from ..target.symmetry import SymmetricParts
 from .interface import Factors, Residual, ResidualPass, around
+from .objective import Objective
 
 
 class SymmetricPass:
     """E = T + Tᵀ + D, where a pass gives the upper triangle T and the diagonal D is cheap."""
 
     def __init__(
-        self, upper: ResidualPass, diagonal: Tensor, diagonal_counts: Tensor, ceiling: float
+        self, upper: ResidualPass, parts: SymmetricParts, objective: Objective, diagonal: bool
     ) -> None:
-        self._upper, self._ceiling = upper, ceiling
-        self._diagonal = diagonal
-        self._counts = diagonal_counts
+        self._upper, self._parts, self._objective = upper, parts, objective
+        self._counts = parts.diagonal_known & diagonal
 
     def around(self, theta: Factors) -> SymmetricPass | None:
-        upper = around(self._upper, theta)
-        if upper is None:
+        if (upper := around(self._upper, theta)) is None:
             return None
-        return SymmetricPass(upper, self._diagonal, self._counts, self._ceiling)
+        local = copy.copy(self)
+        local._upper = upper
+        return local
 
     def __call__(
         self,
@@ -41,23 +44,22 @@ class SymmetricPass:
             operand for operand in (right, None if left is None else left.T) if operand is not None
         ]
         V = torch.cat(wanted, dim=1) if len(wanted) > 1 else next(iter(wanted), None)
-        on_diagonal = (theta.W * theta.H.T).sum(1).add_(theta.offset)
-        found = misses(on_diagonal, self._diagonal, self._ceiling, leak)
-        latent, true, D = (own * self._counts for own in found)
-        if pattern:
-            D.ne_(0)
-        reading = Reading(torch.stack([latent.dot(latent), true.dot(true), D.sum()]))
+        (W, H, offset), parts = theta, self._parts
+        costs = self._objective.costs(
+            (W * H.T).sum(1).add_(offset),
+            offset,
+            parts.diagonal,
+            parts.diagonal_weights,
+            leak,
+            pattern,
+        )
+        on_diagonal = torch.stack(costs).mul_(self._counts)
+        reading = Reading(on_diagonal[:4].sum(1))
         half = self._upper(
             theta, right=V, left=None if V is None else V.T, total=total, leak=leak, pattern=pattern
         )
-        sums, product = reading.values(), half.right
+        sums = [2 * off + on for off, on in zip(half._sums, reading.values(), strict=True)]
+        product, split = half.right, 0 if right is None else right.shape[1]
         if V is not None:
-            product.add_(half.left.T).addcmul_(D[:, None], V)
-        split = 0 if right is None else right.shape[1]
-        return Residual(
-            2 * half.latent_loss + sums[0],
-            2 * half.true_loss + sums[1],
-            2 * half.total + sums[2],
-            product[..., :split],
-            product[..., split:].t(),
-        )
+            product.add_(half.left.T).addcmul_(on_diagonal[4, :, None], V)
+        return Residual._of(sums, product[..., :split], product[..., split:].t())

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, Literal, TypeAlias
+from typing import Any, ClassVar, Literal, Self, TypeAlias
 
 import torch
 from torch import Tensor, nn
 
 from .. import checks, kernels, linalg
+from ..kernels.losses import SQUARED, read_loss
 from ..target import WORKING_DTYPES, Matrix, Target, as_target
 from .loss import latent_loss
 
@@ -37,26 +38,49 @@ def read_ceiling(ceiling: float | None, signed: bool = False) -> float | None:
     return checks.real_number(ceiling, "ceiling", 0, strict=True)
 
 
+def read_objective(
+    signed: bool, ceiling: float | None, loss: str | kernels.Loss, zero_weight: float
+) -> kernels.Objective:
+    link = kernels.Link(signed, read_ceiling(ceiling, signed))
+    return kernels.Objective(
+        link, read_loss(loss), checks.real_number(zero_weight, "zero_weight", 0)
+    )
+
+
 class FactorModel(nn.Module):
-    """A matrix held as max(0, WH + offset). Subclasses say where W and H come from."""
+    """A matrix held as max(0, WH + offset). Subclasses say where W and H come from.
+
+    Attributes:
+        loss: What solvers, ``encode`` and ``latent_loss`` minimise; as ``decompose`` takes it.
+        zero_weight: The weight of each known zero in that. ``save`` keeps both.
+    """
 
     offset: Tensor
-    ceiling: float | None = None  # also for models that were pickled before there was one
+    # These also serve models that were pickled without them.
+    ceiling: float | None = None
+    loss: str | kernels.Loss = SQUARED
+    zero_weight: float = 1.0
     _signed: ClassVar[bool] = False
 
     def _factors(self) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
 
-    @staticmethod
-    def _activate(product: Tensor, offset: Tensor) -> Tensor:
-        """The model's entries from those of WH, which it may overwrite."""
-        return product.add_(offset).relu_()
+    @property
+    def _link(self) -> kernels.Link:
+        return kernels.Link(self._signed, self.ceiling)
 
-    def _capped(self, entries: Tensor) -> Tensor:
-        return entries if self.ceiling is None else entries.clamp(max=self.ceiling)
+    @property
+    def _objective(self) -> kernels.Objective:
+        return read_objective(self._signed, self.ceiling, self.loss, self.zero_weight)
 
-    def _residual_pass(self, target: Target) -> kernels.ResidualPass:
-        return kernels.residual_pass(target, ceiling=self.ceiling)
+    def _adopt(self, objective: kernels.Objective) -> Self:
+        (_, self.ceiling), self.loss, self.zero_weight = objective
+        return self
+
+    def _residual_pass(
+        self, target: Target, objective: kernels.Objective | None = None
+    ) -> kernels.ResidualPass:
+        return kernels.residual_pass(target, objective or self._objective)
 
     def _add_offset(self, value: float, learn: bool) -> None:
         offset = self._factors()[0].new_full((), value)
@@ -88,8 +112,8 @@ class FactorModel(nn.Module):
                     factor.copy_(gaussian(factor.shape, factor, generator) * self.rank**-0.25)
 
     def latent(self) -> Tensor:
-        """Θ = WH + offset, as a dense (m, n) tensor."""
-        return self._product(self._factors()[0]).add_(self.offset)
+        """Θ = WH + offset, as a dense (m, n) tensor; for the signed model, WH."""
+        return self._link.latent(self._product(self._factors()[0]), self.offset)
 
     def forward(self) -> Tensor:
         """The matrix, as a dense (m, n) tensor."""
@@ -98,14 +122,14 @@ class FactorModel(nn.Module):
     def rows(self, index: Index | slice) -> Tensor:
         """``model()[index]``, computing only those rows: (k, n) for k indices."""
         product = self._product(self._factors()[0][self._as_index(index)])
-        return self._capped(self._activate(product, self.offset))
+        return self._link(product, self.offset)
 
     def entries(self, i: Index, j: Index) -> Tensor:
         """``model()[i, j]``, computing only those entries; i and j broadcast to its shape."""
         W, H = self._factors()
         with linalg.without_autocast(W.device):
             product = (W[self._as_index(i)] * H.T[self._as_index(j)]).sum(-1)
-        return self._capped(self._activate(product, self.offset))
+        return self._link(product, self.offset)
 
     def __matmul__(self, V: Tensor) -> Tensor:
         """``model() @ V`` for V of shape (n,) or (n, k), without the dense matrix."""
@@ -127,7 +151,7 @@ class FactorModel(nn.Module):
         with torch.no_grad(), linalg.without_autocast(self.offset.device):
             indices, values = self._nonzeros()
         coo = torch.sparse_coo_tensor(
-            indices, self._capped(values), self.shape, device=values.device, check_invariants=False
+            indices, values, self.shape, device=values.device, check_invariants=False
         )
         return coo.coalesce().to_sparse(layout=layout)
 
@@ -138,18 +162,24 @@ class FactorModel(nn.Module):
         """
         target = self._target(X, mask)
         with linalg.exact_arithmetic(target.device):
-            return target.relative_error(self._true_loss(target))
+            return target.relative_error(self._squared_error(target))
 
     def latent_loss(
-        self, X: Matrix | Target, *, mask: Matrix | None = None, relative: bool = False
+        self,
+        X: Matrix | Target,
+        *,
+        mask: Matrix | None = None,
+        weights: Matrix | None = None,
+        relative: bool = False,
     ) -> Tensor:
         """‖Z - Θ‖², differentiable, where Z is the matrix nearest Θ that would give X.
 
         It bounds ‖X - model()‖² from above, and unlike that has a gradient wherever X > 0.
         Neither direction makes an m×n tensor. ``relative`` divides it by ‖X‖², and False in
-        ``mask`` marks an entry as unknown.
+        ``mask`` marks an entry as unknown. The model's ``loss`` and ``zero_weight`` take the place
+        of plain squares, with any ``weights`` of the nonzeros.
         """
-        target = self._target(X, mask)
+        target = self._target(X, mask, weights)
         W, H = self._factors()
         return latent_loss(W, H, self.offset, target, self._residual_pass(target), relative)
 
@@ -158,6 +188,7 @@ class FactorModel(nn.Module):
         new_rows: Matrix | Target,
         *,
         mask: Matrix | None = None,
+        weights: Matrix | None = None,
         l2: float = 0.0,
         tol: float = 1e-5,
         max_iter: int | None = None,
@@ -171,7 +202,8 @@ class FactorModel(nn.Module):
         Args:
             new_rows: (k, n), of any kind that ``decompose`` takes.
             mask: (k, n); False marks an entry as unknown.
-            l2: Adds l2 times the squared norm of the result to the squared error.
+            weights: (k, n); those of the nonzeros in the model's loss.
+            l2: Adds l2 times the squared norm of the result to that loss.
             tol: Stop once the relative error is at most this.
             max_iter: Stop after this many steps.
             max_time: Stop after the step during which this many seconds have passed.
@@ -180,18 +212,22 @@ class FactorModel(nn.Module):
         from ..decomposition.encoding import encode
         from ..decomposition.stopping import Limits
 
-        return encode(self, new_rows, mask, l2, Limits.checked(tol, max_iter, max_time))
+        return encode(self, new_rows, mask, weights, l2, Limits.checked(tol, max_iter, max_time))
 
     def extra_repr(self) -> str:
         learned = ', offset="learn"' if isinstance(self.offset, nn.Parameter) else ""
         ceiling = "" if self.ceiling is None else f", ceiling={self.ceiling:g}"
-        return f"shape={self.shape}, rank={self.rank}{learned}{ceiling}"
+        loss = "" if self.loss == SQUARED else f", loss={self.loss!r}"
+        zeros = "" if self.zero_weight == 1 else f", zero_weight={self.zero_weight:g}"
+        return f"shape={self.shape}, rank={self.rank}{learned}{ceiling}{loss}{zeros}"
 
-    def _target(self, X: Matrix | Target, mask: Matrix | None) -> Target:
+    def _target(
+        self, X: Matrix | Target, mask: Matrix | None, weights: Matrix | None = None
+    ) -> Target:
         W = self._factors()[0]
         with linalg.exact_arithmetic(W.device):
             dtype = W.dtype if W.dtype in WORKING_DTYPES else torch.float32
-            target = as_target(X, mask, dtype, W.device, signed=self._signed)
+            target = as_target(X, mask, dtype, W.device, signed=self._signed, weights=weights)
         if target.shape != self.shape:
             raise ValueError(
                 f"X has shape {target.shape}, but the model has {self.shape}; they must match."
@@ -203,8 +239,9 @@ class FactorModel(nn.Module):
         W, H = (factor.detach().to(target.dtype) for factor in self._factors())
         return kernels.Factors(W, H, float(self.offset.detach())).rescaled(1 / target.scale)
 
-    def _true_loss(self, target: Target) -> float:
-        return self._residual_pass(target)(self._scaled(target)).true_loss
+    def _squared_error(self, target: Target) -> float:
+        sweep = self._residual_pass(target, self._objective.squared())
+        return sweep(self._scaled(target)).squared_error
 
     def _product(self, W_rows: Tensor) -> Tensor:
         H = self._factors()[1]
@@ -213,10 +250,10 @@ class FactorModel(nn.Module):
             return W_rows @ H
 
     def _times(self, V: Tensor) -> Tensor:
-        return kernels.relu_product(*self._factors(), self.offset, V, self.ceiling)
+        return kernels.model_product(self._link, *self._factors(), self.offset, V)
 
     def _nonzeros(self) -> tuple[Tensor, Tensor]:
-        return kernels.relu_to_sparse(*self._factors(), self.offset)
+        return kernels.model_nonzeros(self._link, *self._factors(), self.offset)
 
     def _as_index(self, index: Index | slice) -> Tensor | slice:
         if isinstance(index, slice):

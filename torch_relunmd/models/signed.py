@@ -5,9 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor
 
-from .. import kernels
 from .base import Offset, read_offset
 from .general import TwoFactorModel
 
@@ -51,23 +49,3 @@ class SignedNMD(TwoFactorModel):
     ) -> None:
         check_threshold(offset)
         super().__init__(shape, rank, offset=offset, seed=seed, dtype=dtype, device=device)
-
-    def latent(self) -> Tensor:
-        """WH, as a dense (m, n) tensor."""
-        return self._product(self.W)
-
-    @staticmethod
-    def _activate(product: Tensor, offset: Tensor) -> Tensor:
-        return (product.abs() + offset.clamp(max=0)).relu() * product.detach().sign()
-
-    def _times(self, V: Tensor) -> Tensor:
-        above, below = (kernels.relu_product(*side, V) for side in self._sides())
-        return above - below
-
-    def _nonzeros(self) -> tuple[Tensor, Tensor]:
-        above, below = (kernels.relu_to_sparse(*side) for side in self._sides())
-        return torch.cat([above[0], below[0]], dim=1), torch.cat([above[1], -below[1]])
-
-    def _sides(self) -> list[tuple[Tensor, Tensor, Tensor]]:
-        """The two ReLU models whose difference this is."""
-        return [(W, self.H, self.offset.clamp(max=0)) for W in (self.W, -self.W)]

@@ -84,16 +84,18 @@ class SymmetricReLUNMD(FactorModel):
     def rows(self, index: Index | slice) -> Tensor:
         if self.diagonal is None:
             return super().rows(index)
-        own = torch.arange(len(self.U), device=self.U.device)[self._as_index(index)][..., None]
-        theta = self._product(self.U[own[..., 0]]).add_(self.offset)
-        return self._capped(theta.scatter_(-1, own, self.diagonal[own].to(theta.dtype)).relu_())
+        rows = torch.arange(len(self.U), device=self.U.device)[self._as_index(index)][..., None]
+        theta = self._product(self.U[rows[..., 0]]).add_(self.offset)
+        return self._link.capped(
+            theta.scatter_(-1, rows, self.diagonal[rows].to(theta.dtype)).relu_()
+        )
 
     def entries(self, i: Index, j: Index) -> Tensor:
         fitted = super().entries(i, j)
         if self.diagonal is None:
             return fitted
         row, column = (torch.as_tensor(k, device=self.U.device) % len(self.U) for k in (i, j))
-        return torch.where(row == column, self._capped(self.diagonal[row]), fitted)
+        return torch.where(row == column, self._link.capped(self.diagonal[row]), fitted)
 
     def extra_repr(self) -> str:
         return super().extra_repr() + ("" if self.diagonal is None else ", exact_diagonal=True")
@@ -101,25 +103,27 @@ class SymmetricReLUNMD(FactorModel):
     def _factors(self) -> tuple[Tensor, Tensor]:
         return self.U, self.U.T
 
-    def _residual_pass(self, target: Target) -> kernels.ResidualPass:
+    def _residual_pass(
+        self, target: Target, objective: kernels.Objective | None = None
+    ) -> kernels.ResidualPass:
         return kernels.residual_pass(
-            target, symmetric=True, diagonal=self.diagonal is None, ceiling=self.ceiling
+            target, objective or self._objective, symmetric=True, diagonal=self.diagonal is None
         )
 
-    def _true_loss(self, target: Target) -> float:
-        loss = super()._true_loss(target)
+    def _squared_error(self, target: Target) -> float:
+        loss = super()._squared_error(target)
         if self.diagonal is None:
             return loss
         parts = target.symmetric_parts
-        stored = self._capped(self.diagonal).to(target.dtype) / target.scale
+        stored = self._link.capped(self.diagonal).to(target.dtype) / target.scale
         miss = (stored - parts.diagonal)[parts.diagonal_known]
         return loss + float(miss.square().sum())
 
     def _times(self, V: Tensor) -> Tensor:
         if self.diagonal is None:
             return super()._times(V)
-        fitted = self._capped((self.U.square().sum(1) + self.offset).relu())
-        return super()._times(V) + (self._capped(self.diagonal) - fitted)[:, None] * V
+        fitted = self._link.capped((self.U.square().sum(1) + self.offset).relu())
+        return super()._times(V) + (self._link.capped(self.diagonal) - fitted)[:, None] * V
 
     def _nonzeros(self) -> tuple[Tensor, Tensor]:
         indices, values = super()._nonzeros()
@@ -128,5 +132,5 @@ class SymmetricReLUNMD(FactorModel):
         off, on = indices[0] != indices[1], self.diagonal.nonzero()[:, 0]
         return (
             torch.cat([indices[:, off], on.expand(2, -1)], dim=1),
-            torch.cat([values[off], self.diagonal[on]]),
+            torch.cat([values[off], self._link.capped(self.diagonal[on])]),
         )

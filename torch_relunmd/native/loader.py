@@ -14,7 +14,7 @@ import torch
 
 from .structs import Machine
 
-_INTERFACE = 6
+_INTERFACE = 7
 
 
 class Library:

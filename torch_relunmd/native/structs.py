@@ -18,7 +18,7 @@ class View(Structure):
 
 
 class Rows(Structure):
-    _fields_ = (("row_starts", c_void_p), ("columns", c_void_p), ("values", c_void_p))
+    _fields_ = tuple((name, c_void_p) for name in ("row_starts", "columns", "values", "weights"))
 
 
 class Machine(Structure):
@@ -30,13 +30,20 @@ class Machine(Structure):
     )
 
 
+class Objective(Structure):
+    _fields_ = (
+        *((name, c_int64) for name in ("is_signed", "loss")),
+        *((name, c_double) for name in ("ceiling", "knee", "zero_weight")),
+    )
+
+
 class Entries(Structure):
     _fields_ = (
         ("nonzeros", Rows),
         ("mask", Rows),
         ("lists_known", c_int64),
         ("upper", c_int64),
-        ("ceiling", c_double),
+        ("objective", Objective),
     )
 
 
@@ -67,7 +74,8 @@ class Pass(Structure):
         ("shortlist", c_void_p),
         *((name, c_void_p) for name in ("E_right", "left_E")),
         ("pattern", c_int64),
-        *((name, c_double) for name in ("offset", "leak", "latent_loss", "true_loss", "total")),
+        *((name, c_double) for name in ("offset", "leak")),
+        ("sums", c_double * 4),
     )
 
 
@@ -97,10 +105,6 @@ class Direction(Structure):
 
 class Product(Structure):
     _fields_ = (("A", View), ("B", View), ("result", c_void_p), ("transposed", c_int64))
-
-
-class Jobs(Structure):
-    _fields_ = (("jobs", c_void_p), ("entries", c_void_p), ("count", c_int64))
 
 
 def pointer(tensor: Tensor | None) -> int | None:

@@ -1,6 +1,7 @@
 """Solvers that step like ``torch.optim``'s."""
 
 from ..kernels import Factors, Residual
+from ..kernels.losses import KL, Huber, Loss
 from .aapb import AAPB
 from .activations import WhitenedAdam
 from .anmd import ANMD
@@ -20,9 +21,12 @@ __all__ = [
     "BCD",
     "EBCD",
     "EM",
+    "KL",
     "CoordinateDescent",
     "Factors",
     "Free",
+    "Huber",
+    "Loss",
     "Naive",
     "Point",
     "Residual",

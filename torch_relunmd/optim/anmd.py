@@ -48,7 +48,7 @@ class ANMD(Naive):
     @property
     def _momentum(self) -> Momentum:
         return momentum_in(
-            self.memory, self.target, self.sweep, self.options["exact"], self.model.ceiling
+            self.memory, self.target, self.sweep, self.options["exact"], self._objective.link
         )
 
     def start(self, theta: Factors) -> Point:

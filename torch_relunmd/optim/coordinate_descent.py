@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..kernels import UNKNOWN, Factors, row_blocks
+from ..kernels import Factors, row_blocks
 from ..target import Mask, SparseRows
 from .base import Point, Solver
 
@@ -25,22 +25,20 @@ class CoordinateDescent(Solver):
         W, H, offset = point.theta
         nonzeros, mask = self.target.nonzeros, self.target.mask
         if self.free.W:
-            W = _sweep_rows(nonzeros, mask, Factors(W, H, offset), self.scaled_l2)
+            W = _minimised(nonzeros, mask, Factors(W, H, offset), self.scaled_l2)
         if self.free.H:
             if mask is not None:
                 mask = mask._replace(entries=mask.entries.transposed())
-            H = _sweep_rows(
-                nonzeros.transposed(), mask, Factors(H.T, W.T, offset), self.scaled_l2
-            ).T
+            H = _minimised(nonzeros.transposed(), mask, Factors(H.T, W.T, offset), self.scaled_l2).T
         trial = self.measure(Factors(W, H, offset))
         return trial if trial.true_objective <= point.true_objective else point
 
 
-def _sweep_rows(nonzeros: SparseRows, mask: Mask | None, at: Factors, l2: float) -> Tensor:
+def _minimised(nonzeros: SparseRows, mask: Mask | None, at: Factors, l2: float) -> Tensor:
     """W after each of its columns in turn has been set to its best."""
     W = at.W.clone()
     for rows, x in row_blocks(nonzeros, mask):
-        known, x = x != UNKNOWN, x.relu()
+        known, x = ~x.isnan(), x.nan_to_num()
         theta = (W[rows] @ at.H).add_(at.offset).mul_(known)
         for k, h in enumerate(at.H):
             slopes = h * known

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..kernels import SMALL_MATRIX, UNKNOWN, Factors, Residual, row_blocks
+from ..kernels import SMALL_MATRIX, Factors, Residual, row_blocks
 from ..linalg import on_capable_device
 from ..models import ReLUNMD
 from ..target import Matrix, Target
@@ -130,5 +130,5 @@ class _Posterior:
             g = (W[rows] @ H).add_(offset).div_(sigma)
             rho, variance = censored_moments(g)
             E = torch.where(x > 0, g - x / sigma, rho * (x == 0))
-            variance = torch.where(x == UNKNOWN, 1.0, variance * (x == 0))
+            variance = torch.where(x.isnan(), 1.0, variance * (x == 0))
             yield rows, E, variance.mean(1, keepdim=True)

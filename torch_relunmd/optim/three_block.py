@@ -42,7 +42,7 @@ class ThreeBlock(Solver):
     @property
     def _momentum(self) -> Momentum:
         return momentum_in(
-            self.memory, self.target, self.sweep, self.options["exact"], self.model.ceiling
+            self.memory, self.target, self.sweep, self.options["exact"], self._objective.link
         )
 
     def start(self, theta: Factors) -> Point:

@@ -88,6 +88,18 @@ def nonzeros(matrix: Matrix, dtype: torch.dtype) -> SparseRows:
     return entries.select(entries.values != 0)
 
 
+def values_at(matrix: Any, entries: SparseRows, dtype: torch.dtype) -> Tensor:
+    """The matrix's values at the positions of ``entries``, on their device."""
+    device = entries.values.device
+    if not is_dense(matrix):
+        return nonzeros(matrix, dtype).to(device).values_under(entries).to(dtype)
+    places: list[Any] = [entries.rows(), entries.columns.long()]
+    if isinstance(matrix, Tensor):
+        return matrix.detach()[*(side.to(matrix.device) for side in places)].to(dtype).to(device)
+    found = np.asarray(matrix)[*(side.cpu().numpy() for side in places)]
+    return _as_float(found, dtype).to(dtype).to(device)
+
+
 def _as_float(values: Tensor | NDArray[Any], dtype: torch.dtype) -> Tensor:
     if isinstance(values, Tensor):
         return values.detach().to(torch.float64 if values.dtype == torch.float64 else dtype)

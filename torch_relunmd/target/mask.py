@@ -55,7 +55,7 @@ def read_mask(X: Matrix, mask: Matrix | Mask | None, device: torch.device) -> Ma
     if len(wrong):
         raise ValueError(
             "mask must hold only True and False (or 1 and 0), but has another value at "
-            f"{entries.position(int(wrong[0]))}; weights are not supported."
+            f"{entries.position(int(wrong[0]))}; for weights, pass weights=."
         )
     if len(entries.values) == 0:
         if lists_known:

@@ -19,6 +19,7 @@ class SymmetricParts(NamedTuple):
     upper_mask: Mask | None
     diagonal: Tensor
     diagonal_known: Tensor
+    diagonal_weights: Tensor | None = None
 
 
 def split_symmetric(
@@ -47,7 +48,13 @@ def split_symmetric(
                 f"transpose is {float(difference[worst]) * scale:.6g}, at {upper.position(worst)}; "
                 "pass (X + X.T) / 2, or use the general model."
             )
-    return SymmetricParts(upper, mask, diagonal, known)
+    if nonzeros.weights is None:
+        return SymmetricParts(upper, mask, diagonal, known)
+    # An entry and its mirror image miss alike, so only the mean of their weights counts.
+    weights, _, on_diagonal = _fold(nonzeros._replace(values=nonzeros.weights))
+    return SymmetricParts(
+        upper._replace(weights=weights.values), mask, diagonal, known, on_diagonal
+    )
 
 
 def _fold(entries: SparseRows) -> tuple[SparseRows, Tensor, Tensor]:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from .convert import Matrix, checked_shape, nonzeros, rounding_unit
+from .convert import Matrix, checked_shape, nonzeros, rounding_unit, values_at
 from .mask import Mask, read_mask
 from .shards import Shards
 from .sparse_rows import SparseRows
@@ -35,6 +35,8 @@ class Target:
     Args:
         X: (m, n) tensor (dense or sparse), NumPy array or SciPy sparse matrix.
         mask: (m, n), of the same kinds; False marks an entry as unknown.
+        weights: (m, n), of the same kinds: the weight of each nonzero of X in a fit's loss. Its
+            values elsewhere are ignored.
         dtype: float32 or float64. The default is float32 unless ``X`` is a float64 tensor.
         device: The default is that of ``X``.
         signed: Allow negative entries; such a target is for ``SignedNMD`` alone.
@@ -54,6 +56,7 @@ class Target:
         X: Matrix,
         *,
         mask: Matrix | Mask | None = None,
+        weights: Matrix | None = None,
         dtype: torch.dtype | None = None,
         device: torch.device | str | None = None,
         signed: bool = False,
@@ -74,6 +77,8 @@ class Target:
                 entries = entries.select(known.knows(entries))
             self.mask = None if known is None else known.to(self.device)
             largest = _checked_maximum(entries, signed)
+            if weights is not None:
+                entries = entries._replace(weights=_weights_of(entries, weights, self.dtype))
         self.signed, self.above_diagonal = signed, False
         _check_alike(shards, self.shape[1], self.dtype)
         self.heights = shards.counts(self.shape[0])
@@ -95,27 +100,13 @@ class Target:
         With ``above_diagonal``, all that is not there is unknown too, at no cost.
         """
         other = copy.copy(self)
-        vars(other).pop("fullness", None)
+        vars(other).pop("density", None)
         other.nonzeros, other.mask, other.scale = entries, mask, 1.0
         other.signed, other.above_diagonal = signed, above_diagonal
         other.shape = other.whole_shape = entries.shape
         other.heights, other.nnz = [entries.shape[0]], len(entries.values)
         other.scaled_norm = math.sqrt(_sum_of_squares(entries.values)) or 1.0
         return other
-
-    def every_nth_row(self, stride: int) -> tuple[Tensor, Target]:
-        """This process's indices of those rows of the whole matrix, and a target of them.
-
-        A process that has none gives its first row. The target has no mask, and is only for passes.
-        """
-        first = -self.shards.own(self.heights).start % stride
-        rows = torch.arange(
-            first * (first < self.shape[0]), self.shape[0], stride, device=self.device
-        )
-        other = copy.copy(self)
-        other.nonzeros, other.mask = self.nonzeros.take_rows(rows), None
-        other.shape = other.nonzeros.shape
-        return rows, other
 
     @cached_property
     def symmetric_parts(self) -> SymmetricParts:
@@ -125,20 +116,39 @@ class Target:
         return split_symmetric(self.nonzeros, self.mask, self.scale, self._input_eps)
 
     @property
+    def is_weighted(self) -> bool:
+        return self.nonzeros.weights is not None
+
+    @property
     def known_entries(self) -> int:
         count = 0 if self.mask is None else len(self.mask.entries.values)
         return count if self.mask and self.mask.lists_known else math.prod(self.shape) - count
 
     @cached_property
-    def fullness(self) -> float:
-        """Below 1 if X is sparse, in proportion to the share of known entries that are not zero."""
-        share = self.nnz / max(self.shards.total(self.known_entries), 1)
-        return 1.0 if self.signed or not share else min(share / _SPARSE, 1.0)
+    def density(self) -> float:
+        """The share of the known entries that are not zero."""
+        return self.nnz / max(self.shards.total(self.known_entries), 1)
 
-    def scaled_ceiling(self, ceiling: float | None) -> float:
-        """A model's ceiling in scaled units, or infinity. Raises if an entry is above it."""
-        if ceiling is None:
-            return math.inf
+    @property
+    def relative_density(self) -> float:
+        """Over the density below which X is like a graph, whose rows differ greatly; at most 1."""
+        return 1.0 if self.signed or not self.density else min(self.density / _SPARSE, 1.0)
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.relative_density < 1
+
+    def median(self) -> float:
+        """The median size of a nonzero, in scaled units. Bisection serves several processes."""
+        sizes, low, high = self.nonzeros.values.abs(), 2.0**-64, 4.0
+        for _ in range(20 * bool(self.nnz)):
+            middle = (low * high) ** 0.5
+            is_low = 2 * self.shards.total(int((sizes <= middle).count_nonzero())) < self.nnz
+            low, high = (middle, high) if is_low else (low, middle)
+        return high
+
+    def scaled_ceiling(self, ceiling: float) -> float:
+        """A model's ceiling in scaled units. Raises if an entry is above it."""
         values, top = self.nonzeros.values, self.rounded(ceiling / self.scale)
         most = top * (1 + self._input_eps)  # X may hold the ceiling as a coarser dtype rounds it
         with self.shards.together("compare its rows of X with the ceiling"):
@@ -164,13 +174,20 @@ def as_target(
     device: torch.device | str | None = None,
     process_group: ProcessGroup | None = None,
     signed: bool = False,
+    weights: Matrix | None = None,
 ) -> Target:
     """``X`` as a Target; one that already is must have the dtype and device asked for."""
     if not isinstance(X, Target):
         return Target(
-            X, mask=mask, dtype=dtype, device=device, signed=signed, process_group=process_group
+            X,
+            mask=mask,
+            weights=weights,
+            dtype=dtype,
+            device=device,
+            signed=signed,
+            process_group=process_group,
         )
-    for name, value in ("mask", mask), ("process_group", process_group):
+    for name, value in ("mask", mask), ("weights", weights), ("process_group", process_group):
         if value is not None:
             raise ValueError(f"X is a Target, which has its own {name}; pass {name}= to Target.")
     if X.signed != signed:
@@ -201,8 +218,8 @@ def _working_dtype(X: Matrix, dtype: torch.dtype | None) -> torch.dtype:
 
 
 def _check_alike(shards: Shards, columns: int, dtype: torch.dtype) -> None:
-    for what, own in ("columns", columns), ("bits of precision", torch.finfo(dtype).bits):
-        counts = shards.counts(own)
+    for what, count in ("columns", columns), ("bits of precision", torch.finfo(dtype).bits):
+        counts = shards.counts(count)
         if len(set(counts)) > 1:
             raise ValueError(f"Every block of rows needs the same {what}, but they have {counts}.")
 
@@ -223,6 +240,18 @@ def _checked_maximum(entries: SparseRows, signed: bool) -> float:
     return max(most, -least)
 
 
+def _weights_of(entries: SparseRows, weights: Matrix, dtype: torch.dtype) -> Tensor:
+    if (shape := checked_shape(weights, "weights")) != entries.shape:
+        raise ValueError(f"weights has shape {shape}, but X has {entries.shape}; they must match.")
+    found = values_at(weights, entries, dtype)
+    wrong = ~((found >= 0) & found.isfinite())
+    advice = "each nonzero of X needs a finite weight of at least 0"
+    _refuse(
+        entries._replace(values=found), wrong, "negative, NaN or infinite", advice, name="weights"
+    )
+    return found
+
+
 def _scale(most: float, dtype: torch.dtype) -> float:
     """A power of four near the largest entry."""
     limits = torch.finfo(dtype)
@@ -236,12 +265,14 @@ def _scale(most: float, dtype: torch.dtype) -> float:
     return 4.0 ** (math.frexp(most)[1] // 2)
 
 
-def _refuse(entries: SparseRows, wrong: Tensor, kind: str, advice: str, scale: float = 1.0) -> None:
+def _refuse(
+    entries: SparseRows, wrong: Tensor, kind: str, advice: str, scale: float = 1.0, name: str = "X"
+) -> None:
     indices = wrong.nonzero()
     if len(indices):
         first = int(indices[0])
         raise ValueError(
-            f"X has {kind} entries ({len(indices)} in all), first "
+            f"{name} has {kind} entries ({len(indices)} in all), first "
             f"{float(entries.values[first]) * scale:g} at {entries.position(first)}; {advice}."
         )
 

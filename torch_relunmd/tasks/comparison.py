@@ -86,8 +86,14 @@ def compress(
         raise ValueError("SVD and top-k take no mask; use decompose for a masked matrix.")
     started = time.perf_counter()
     with torch.inference_mode(False):
-        dtype, device = options.get("dtype"), options.get("device")
-        target = as_target(X, None, dtype, device, signed=options.get("signed", False))
+        dtype, device, weights = (
+            options.get("dtype"),
+            options.get("device"),
+            options.pop("weights", None),
+        )
+        target = as_target(
+            X, None, dtype, device, signed=options.get("signed", False), weights=weights
+        )
     if rank is None and options.get("max_error") is None and options.get("ratio") is None:
         rank = usual_rank(target, options.get("symmetric", False))
     fit = decompose(target, rank, **options)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import ctypes
+from collections.abc import Sequence
 
 from torch import Tensor
 
@@ -19,11 +20,11 @@ class FusedPass:
 
     def __init__(self, entries: Entries, library: native.Library) -> None:
         self._owner = entries  # of the memory that the struct points to
-        nonzeros, mask, upper, ceiling = entries
+        nonzeros, mask, objective, upper = entries
         self.shape = nonzeros.shape
         self._library, self._skipping = library, Skipping(entries, library)
         self._fixed_list: Shortlist | None = None
-        self.struct = native.Entries(_rows(nonzeros), upper=upper, ceiling=ceiling)
+        self.struct = native.Entries(_rows(nonzeros), upper=upper, objective=objective.numbers())
         if mask is not None:
             self.struct.mask = _rows(mask.entries)
             self.struct.lists_known = mask.lists_known
@@ -46,9 +47,9 @@ class FusedPass:
         results = E_right.data_ptr(), left_E.data_ptr()
         job = native.Pass(*map(native.view, operands), None, *results, pattern, theta.offset, leak)
         self._run(job, theta)
-        return Residual(job.latent_loss, job.true_loss, job.total, E_right, left_E.T)
+        return Residual._of(job.sums[:], E_right, left_E.T)
 
-    def flat_gradient(self, theta: Factors, leak: float, out: Tensor) -> tuple[float, float]:
+    def flat_gradient(self, theta: Factors, leak: float, out: Tensor) -> Sequence[float]:
         (W, H, offset), (m, n) = theta, self.shape
         check_operands(self._owner, W, H, None, None)
         rank, first, rest = W.shape[1], out.data_ptr(), out.numel() - (m + n) * W.shape[1]
@@ -59,8 +60,8 @@ class FusedPass:
         job = native.Pass(*views, None, first, first + m * rank * out.itemsize, 0, offset, leak)
         self._run(job, theta)
         if rest:
-            out[-1] = job.total
-        return job.latent_loss, job.true_loss
+            out[-1] = job.sums[2]
+        return list(job.sums)
 
     def _run(self, job: native.Pass, theta: Factors) -> None:
         shortlist = self._fixed_list or self._skipping.shortlist(theta)
@@ -75,6 +76,4 @@ class FusedPass:
 
 
 def _rows(entries: SparseRows) -> native.Rows:
-    return native.Rows(
-        entries.row_starts.data_ptr(), entries.columns.data_ptr(), entries.values.data_ptr()
-    )
+    return native.Rows(*map(native.pointer, entries[1:]))

@@ -29,6 +29,8 @@ from .shortlist import BYTE_LEVELS, Shortlist
 # Following a list normalises all m + n directions in each pass. That takes about a tenth of a sweep
 # at 10,000×10,000, and its share grows as 1/side: to a third at this size, which is 2,900×2,900.
 _LEAST_ENTRIES = 1 << 23
+# Where Θ is nowhere positive, a list beats a sweep if fewer than this share of X is nonzero.
+_FLAT_SHARE = 0.1
 # At 4 bytes an index against the 8 that X takes for a nonzero, the list is at most six times X.
 _ROOM_PER_NONZERO = 12
 # A share is estimated from side² sampled entries, of which a full list would hold _HITS. That count
@@ -78,12 +80,17 @@ class Skipping:
     def shortlist(self, theta: Factors) -> Shortlist | None:
         """A list with all the positive entries that count; None where a whole sweep is faster."""
         nonzeros, mask = self._entries[:2]
+        is_flat = len(theta.H) == 1 and theta.offset <= 0 and not theta.H.any()
+        if is_flat and len(nonzeros.values) < _FLAT_SHARE * self._size:
+            nowhere = torch.zeros_like(nonzeros.row_starts)
+            return Shortlist(nowhere, nowhere, nonzeros.columns)
         if mask is None and self._size < _LEAST_ENTRIES:
             return None
         price = _price(theta) / self._size
         if mask is not None and mask.lists_known and price * len(mask.entries.values) < 1:
             return Shortlist.of(mask.entries)
-        if self._size < _LEAST_ENTRIES or price * len(nonzeros.values) > _WORTHWHILE:
+        is_full = price * len(nonzeros.values) > _WORTHWHILE
+        if self._size < _LEAST_ENTRIES or is_full or self._entries.objective.link.signed:
             return None
         capacity, sample = self._capacity(theta), self._sample(theta)
         least = sample.share_within(_REACHES[0]) * self._size

@@ -51,8 +51,10 @@ class TritonPass:
             if left is not None:
                 operands = Ht, W, left_t, no_right
                 left_E_t = _launch(self._transposed, operands, -side, 1, *numbers)[1]
-        latent_loss, true_loss, E_total = Reading(sums.sum(0)).values()
-        return Residual(latent_loss, true_loss, E_total, E_right, left_E_t.T)
+        totals = Reading(sums.sum(0)).values()
+        if entries.objective.link.signed and offset > 0 and not pattern:
+            totals[2] = 0.0  # no threshold is left
+        return Residual._of(totals, E_right, left_E_t.T)
 
     @cached_property
     def _transposed(self) -> Entries:
@@ -71,30 +73,40 @@ def _launch(
     leak: float,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Each program's sums, E @ right, and the transpose of left @ E."""
-    (W, _, right, left_t), (nonzeros, mask, _, ceiling) = operands, entries
+    (W, _, right, left_t), (nonzeros, mask, objective, _) = operands, entries
+    numbers = objective.numbers()
+    assert numbers is not None
+    signed, loss, ceiling, knee, zero_weight = numbers
     m, n = nonzeros.shape
     blocks, tiles = -(-m // kernel.ROWS.value), -(-n // kernel.COLUMNS.value)
     tiles_in_span = -(-tiles // -(-programs // blocks))
     spans = -(-tiles // tiles_in_span)
     E_right, left_E_t = W.new_zeros(m, right.shape[1]), W.new_zeros(n, left_t.shape[1])
-    sums = W.new_empty(blocks * spans, 3, dtype=torch.float64)
+    sums = W.new_empty(blocks * spans, 4, dtype=torch.float64)
     listed = nonzeros if mask is None else mask.entries
-    lists = *nonzeros[1:], listed.row_starts, listed.columns
+    weights = nonzeros.values if nonzeros.weights is None else nonzeros.weights
+    lists = *nonzeros[1:4], weights, listed.row_starts, listed.columns
     # Triton launches on the current device, wherever the tensors are.
     with torch.cuda.device(W.device) if W.is_cuda else nullcontext():
         kernel.residual_kernel[blocks, spans](
             *operands,
             *(E_right, left_E_t, sums),
-            *(own.contiguous() for own in lists),
+            *(part.contiguous() for part in lists),
             *(m, n, W.shape[1], right.shape[1], left_t.shape[1]),
             span=tiles_in_span * kernel.COLUMNS.value,
             side=side,
             lists_known=int(mask is not None and mask.lists_known),
             pattern=pattern,
-            offset=float(offset),
+            weighted=int(nonzeros.weights is not None),
+            signed=signed,
+            offset=0.0 if signed else float(offset),
+            shift=min(float(offset), 0.0) if signed else 0.0,
             leak=float(leak),
             ceiling=ceiling,
+            knee=knee,
+            zero_weight=zero_weight,
             MASKED=mask is not None,
+            LOSS=loss,
             num_warps=kernel.WARPS,
             num_stages=1,
         )

@@ -10,6 +10,8 @@ row keeps a cursor into its CSR entries, so X stays compressed, and Θ and E sta
 import triton
 import triton.language as tl
 
+from .objective import costs
+
 # Taller tiles need more registers than a thread has, or leave room for only one program at a time.
 ROWS = tl.constexpr(32)
 COLUMNS = tl.constexpr(32)  # a row of a tile has a bit for each, in one 32-bit word
@@ -66,14 +68,14 @@ def _loaded(matrix, height, width, top, first, COUNT: tl.constexpr):
 def _add_product(result, operand, width, E, top, left, m, n):
     """Add E @ operand to ``result``, for the tile E at (top, left) of an m×n matrix."""
     for first in range(0, width, DEPTH):
-        own = _loaded(operand, n, width, left, first, E.shape[1])
-        product = tl.dot(E, own, input_precision="ieee")
+        block = _loaded(operand, n, width, left, first, E.shape[1])
+        product = tl.dot(E, block, input_precision="ieee")
         pointers, exist = _block(result, m, width, top, first, E.shape[0])
         tl.atomic_add(pointers, product, exist & (product != 0), sem="relaxed")
 
 
-# All but MASKED, or Triton would compile anew for each argument that is 1 or a multiple of 16.
-@triton.jit(do_not_specialize=range(24))
+# Or Triton would compile anew for each argument that is 1 or a multiple of 16.
+@triton.jit(do_not_specialize=range(30))
 def residual_kernel(
     W,
     Ht,
@@ -85,6 +87,7 @@ def residual_kernel(
     row_starts,
     x_columns,
     x_values,
+    x_weights,
     mask_row_starts,
     mask_columns,
     m: tl.int32,
@@ -96,19 +99,26 @@ def residual_kernel(
     side: tl.int32,
     lists_known: tl.int32,
     pattern: tl.int32,
+    weighted: tl.int32,
+    signed: tl.int32,
     offset: tl.float64,
+    shift: tl.float64,
     leak: tl.float64,
     ceiling: tl.float64,
+    knee: tl.float64,
+    zero_weight: tl.float64,
     MASKED: tl.constexpr,
+    LOSS: tl.constexpr,
 ):
-    """Add to both products, and write this program's latent loss, true loss and total to ``sums``.
+    """Add to both products, and write this program's four sums to ``sums``.
 
     All matrices have contiguous rows. ``side`` is 1 if only the entries above the diagonal count,
     -1 if only those below it do, and else 0.
     """
     dtype = W.dtype.element_ty
     offset, leak = tl.full([], offset, dtype), tl.full([], leak, dtype)
-    ceiling = tl.full([], ceiling, dtype)
+    ceiling, shift = tl.full([], ceiling, dtype), tl.full([], shift, dtype)
+    knee, zero_weight = tl.full([], knee, dtype), tl.full([], zero_weight, dtype)
     top, first = tl.program_id(0) * ROWS, tl.program_id(1) * span
     end = first + tl.minimum(span, n - first)
     first = tl.where(side > 0, tl.maximum(first, top), first)
@@ -121,6 +131,7 @@ def residual_kernel(
     latent_loss = tl.zeros([], tl.float64)
     true_loss = tl.zeros([], tl.float64)
     total = tl.zeros([], tl.float64)
+    squared_error = tl.zeros([], tl.float64)
     while first < end:
         theta = tl.zeros([ROWS, COLUMNS], dtype)
         for k in range(0, rank, DEPTH):
@@ -134,24 +145,28 @@ def residual_kernel(
             in_mask, mask_cursor = _listed(mask_columns + mask_base, mask_cursor, mask_stop, first)
             counts &= in_mask == lists_known
         in_x, after = _listed(x_columns + base, cursor, stop, first)
-        # Written so that a NaN of Θ is neither below nor above, and reaches the losses.
-        below, above = theta <= 0, theta >= ceiling
-        counts &= ~below | (in_x != 0)
+        # Written so that a NaN of Θ counts, and reaches the losses.
+        counts &= ~(tl.where(signed != 0, tl.abs(theta) + shift, theta) <= 0) | (in_x != 0)
         if tl.max(counts.to(tl.int32)) > 0:
-            x = tl.load(x_values + base + (cursor[:, None] - 1 + tl.cumsum(in_x, 1)), in_x != 0, 0)
-            latent = tl.where(counts & ~(above & (x >= ceiling)), theta - x, 0)
-            miss = tl.where(counts, tl.where(below, 0, tl.where(above, ceiling, theta)) - x, 0)
-            E = tl.where(below | above, leak * latent, latent)
-            E = tl.where(pattern != 0, (E != 0).to(dtype), E)
-            latent_loss += tl.sum(latent * latent)
-            true_loss += tl.sum(miss * miss)
-            total += tl.sum(E)
+            places = cursor[:, None] - 1 + tl.cumsum(in_x, 1)
+            x = tl.load(x_values + base + places, in_x != 0, 0)
+            weights = tl.load(x_weights + base + places, (in_x & weighted) != 0, 1)
+            weights = tl.where(in_x != 0, weights, zero_weight)
+            latent, true, miss, for_offset, E = costs(
+                tl.where(counts, theta, 0), x, signed, shift, ceiling, knee, leak, pattern, LOSS
+            )
+            E *= weights
+            latent_loss += tl.sum(weights * latent)
+            true_loss += tl.sum(weights * true)
+            total += tl.sum(weights * for_offset)
+            squared_error += tl.sum(miss * miss)
             _add_product(E_right, right, right_width, E, top, first, m, n)
             _add_product(left_E_t, left_t, left_width, tl.trans(E), first, top, n, m)
         cursor = after
         first += COLUMNS
 
-    own = sums + 3 * (tl.program_id(0) * tl.num_programs(1) + tl.program_id(1))
-    tl.store(own, latent_loss)
-    tl.store(own + 1, true_loss)
-    tl.store(own + 2, total)
+    results = sums + 4 * (tl.program_id(0) * tl.num_programs(1) + tl.program_id(1))
+    tl.store(results, latent_loss)
+    tl.store(results + 1, true_loss)
+    tl.store(results + 2, total)
+    tl.store(results + 3, squared_error)

@@ -15,6 +15,7 @@ import torch
 from ...linalg import exact_arithmetic
 from ...target import Target
 from ..interface import Entries, Factors, Residual, ResidualPass
+from ..objective import Link, Objective
 from ..tiled.residual import TiledPass
 
 BackEnd: TypeAlias = Callable[[Entries], ResidualPass]
@@ -102,5 +103,7 @@ def _case(
     known = drawn(0, 10, side) > 0 if masked else None
     target = Target(X, mask=known, dtype=dtype, device=device)
     W, Ht = (drawn(-1, 2, rank).to(device, dtype) for _ in range(2))
-    entries = Entries(target.nonzeros, target.mask, ceiling=3.0 if masked else math.inf)
+    entries = Entries(
+        target.nonzeros, target.mask, Objective(Link(ceiling=3.0 if masked else None))
+    )
     return entries, Factors(W, Ht.T, -1.0 if share > 0.1 else -9.0)

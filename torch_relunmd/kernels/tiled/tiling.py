@@ -41,22 +41,23 @@ class TiledEntries:
             row_indices = torch.arange(m, device=device) % height * n
             self._indices = row_indices.repeat_interleave(entries.row_starts.diff())
             self._indices += entries.columns
-            self._values = entries.values
+            self._values, self._weights = entries.values, entries.weights
             self._starts = [*entries.row_starts[:-1:height].tolist(), len(entries.values)]
             return
         rows, columns = entries.rows(), entries.columns.long()
         across, down = -(-n // width), -(-m // height)
         strip = columns // width
-        own_width = (n - strip * width).clamp_(max=width)
+        strip_width = (n - strip * width).clamp_(max=width)
         tile, order = (rows // height * across + strip).sort(stable=True)
-        self._indices = (rows % height * own_width + columns % width)[order]
-        self._values = entries.values[order]
+        self._indices = (rows % height * strip_width + columns % width)[order]
+        self._values, self._weights = entries.values_at(order)
         every_tile = torch.arange(across * down + 1, device=device)
         self._starts = torch.searchsorted(tile, every_tile).tolist()
 
-    def __getitem__(self, tile: int) -> tuple[Tensor, Tensor]:
-        own = slice(self._starts[tile], self._starts[tile + 1])
-        return self._indices[own], self._values[own]
+    def __getitem__(self, tile: int) -> tuple[Tensor, Tensor, Tensor | None]:
+        part = slice(self._starts[tile], self._starts[tile + 1])
+        weights = None if self._weights is None else self._weights[part]
+        return self._indices[part], self._values[part], weights
 
 
 def _even_part(length: int, most: int) -> int:

@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ...kernels import Link
 from ...linalg import without_autocast
-from ..general import ReLUNMD
-from ..signed import SignedNMD
 from .bits import is_traced, kernel_for
 from .indices import Support
 from .values import ALL, Coded, Numbers, Rows, as_floats
@@ -21,7 +20,7 @@ FORMS = ("sparse", "low rank", "relu", "signed", "softmax", "rounded")
 WITH_OFFSET = ("relu", "signed", "softmax")
 NUMBERS, SCALARS = ("W", "H", "grid", "values"), ("offset", "ceiling")
 
-_ACTIVATIONS = {"relu": ReLUNMD._activate, "signed": SignedNMD._activate}
+_ACTIVATIONS = {"relu": Link(), "signed": Link(signed=True)}
 
 
 class Entries(NamedTuple):

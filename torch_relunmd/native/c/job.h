@@ -5,7 +5,7 @@
 #include <stdint.h>
 
 /* Raise this, here and in native/loader.py, whenever a struct or an exported function changes. */
-#define NMD_INTERFACE 6
+#define NMD_INTERFACE 7
 
 /* A strided matrix; data is NULL where the caller has none. Strides count elements. */
 typedef struct {
@@ -16,7 +16,7 @@ typedef struct {
 typedef struct {
     const int64_t *row_starts;
     const int32_t *columns;
-    const void *values;
+    const void *values, *weights; /* weights may be NULL */
 } Rows;
 
 /* GOMP_parallel of the OpenMP runtime that torch has loaded, so that both share one pool. */
@@ -27,11 +27,18 @@ typedef struct {
     int64_t threads, instructions, is_double;
 } Machine;
 
+enum { SQUARED, HUBER, KL, LOSSES };
+
+typedef struct {
+    int64_t is_signed, loss;
+    double ceiling, knee, zero_weight; /* the first two are infinite where there is none */
+} Objective;
+
 typedef struct {
     Rows nonzeros, mask;
     int64_t lists_known; /* whether `mask` holds the known entries or the unknown ones */
     int64_t upper;       /* whether only entries above the diagonal count */
-    double ceiling;      /* infinite where the model has none */
+    Objective objective;
 } Entries;
 
 /* The entries where Θ may be above zero: some columns of each row, and whole rows and columns. */
@@ -71,9 +78,9 @@ typedef struct {
     const Shortlist *shortlist; /* NULL: visit every entry */
     void *E_right; /* m × right.columns, contiguous */
     void *left_E;  /* its transpose: n × left.rows, contiguous */
-    int64_t pattern; /* whether to use 1 for every nonzero of E */
+    int64_t pattern; /* whether E holds curvatures in place of slopes */
     double offset, leak;
-    double latent_loss, true_loss, total; /* results */
+    double sums[4]; /* results: the latent loss, the true loss, the total and the squared error */
 } Pass;
 
 /* A batch of small matrices. All three arrays are contiguous. */
@@ -106,12 +113,5 @@ typedef struct {
     void *result; /* contiguous */
     int64_t transposed;
 } Product;
-
-/* Many small jobs of one kind. Each runs on a single thread, so its result is the same in any stack. */
-typedef struct {
-    void *jobs;                    /* an array of Pass, or of Direction */
-    const Entries *const *entries; /* one for each Pass; NULL for Directions */
-    int64_t count;
-} Jobs;
 
 #endif

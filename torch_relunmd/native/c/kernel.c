@@ -21,10 +21,10 @@ enum {
     MOST_TILES = STRIP_BYTES / sizeof(float) / TILE_COLUMNS + 2, /* across a strip */
     DENSE_PERCENT = 45, /* above this share of nonzeros, dense products are the faster */
     SPARSE_PERCENT = 12, /* below this one, visiting the nonzeros beats sweeping all entries */
-    UNKNOWN = -1,
     IN_MASK = 1, IN_X = 2, /* marks of a mask's entries, and of X's */
     DOTS = 4,               /* entries of Θ computed side by side on a shortlist */
     ROW_LISTS = 3,          /* a row's entries, room to merge into, and those to merge */
+    GATHERED = 1024,        /* entries of a sparse tile that wait to become residuals together */
     NONZEROS_PER_VISIT = 32, /* on a shortlist, strips widen until a row has so many in each */
     SCREEN_ROWS = 96,        /* so many share each reading of H; a multiple of BAND */
     WHOLE_ROW_SHARE = 4,     /* a row with more than one in so many entries positive counts as whole */
@@ -32,10 +32,13 @@ enum {
     WORK_PER_PART = 1 << 18, /* multiplications below which another thread does not pay */
 };
 
+#define UNKNOWN __builtin_nanf("") /* in place of an entry of X */
+
 /* One pass under way. */
 typedef struct {
     const Entries *entries;
     const Pass *pass;
+    double offset; /* what is added to WH */
     int64_t parts, tile_height;
     int64_t rank_width, right_width, left_width; /* padded to whole vectors */
     int64_t strip, first, width;                 /* the widest strip; the present one's columns */
@@ -204,26 +207,6 @@ int nmd_residual_pass(const Machine *machine, const Entries *entries, Pass *pass
     static int (*const variants[][2])(const Machine *, const Entries *, Pass *) =
         VARIANTS(residual_pass);
     return variants[machine->instructions][machine->is_double](machine, entries, pass);
-}
-
-typedef struct {
-    Machine one_thread;
-    const Jobs *all;
-    int failed;
-} Dealing;
-
-static void run_one(void *context, int64_t part) {
-    Dealing *dealing = context;
-    const Jobs *all = dealing->all;
-    if (all->entries ? nmd_residual_pass(&dealing->one_thread, all->entries[part], (Pass *)all->jobs + part)
-                     : nmd_direction(&dealing->one_thread, (Direction *)all->jobs + part))
-        __atomic_store_n(&dealing->failed, 1, __ATOMIC_RELAXED);
-}
-
-int nmd_each(const Machine *machine, const Jobs *all) {
-    Dealing dealing = {{NULL, 1, machine->instructions, machine->is_double}, all, 0};
-    run_parts(machine, run_one, &dealing, all->count);
-    return dealing.failed;
 }
 
 int nmd_screen(const Machine *machine, Screen *screen) {

@@ -2,6 +2,8 @@
 
 #include "simd.h"
 
+#include "residual/objective.h"
+
 #include "residual/tile.h"
 
 #include "residual/products.h"
@@ -31,3 +33,4 @@
 #undef AT_MOST
 #undef NONZERO
 #undef KEEP
+#undef PICK

@@ -9,7 +9,8 @@ typedef WHOLE NAME(lanes) __attribute__((vector_size(BYTES)));
 #define LANES ((int64_t)(BYTES / sizeof(REAL)))
 #define AT(pointer) (*(vector *)(pointer))
 
-/* A condition holds in some lanes; KEEP zeroes the others. NaN is never AT_MOST anything. */
+/* A condition holds in some lanes; KEEP zeroes the others, and PICK takes them from b.
+ * NaN is never AT_MOST anything. */
 #if BYTES == 64
 #define condition __mmask16
 #define COMPARE(a, b, how)                                                      \
@@ -20,11 +21,15 @@ typedef WHOLE NAME(lanes) __attribute__((vector_size(BYTES)));
 #define KEEP(where, value)                                                              \
     (sizeof(REAL) == 4 ? (vector)_mm512_maskz_mov_ps((__mmask16)(where), (__m512)(value)) \
                        : (vector)_mm512_maskz_mov_pd((__mmask8)(where), (__m512d)(value)))
+#define PICK(where, a, b)                                                                          \
+    (sizeof(REAL) == 4 ? (vector)_mm512_mask_mov_ps((__m512)(b), (__mmask16)(where), (__m512)(a)) \
+                       : (vector)_mm512_mask_mov_pd((__m512d)(b), (__mmask8)(where), (__m512d)(a)))
 #else
 #define condition lanes
 #define AT_MOST(a, b) ((lanes)((a) <= (b)))
 #define NONZERO(a) ((lanes)((a) != 0))
 #define KEEP(where, value) ((vector)((where) & (lanes)(value)))
+#define PICK(where, a, b) ((vector)(((where) & (lanes)(a)) | (~(where) & (lanes)(b))))
 #endif
 
 /* One bit for each lane where a condition holds. */
@@ -40,12 +45,26 @@ INLINE unsigned NAME(bits_of)(condition set) {
 #endif
 }
 
-/* theta <= 0 ? then : otherwise, without a branch, which would be unpredictable. */
-INLINE REAL NAME(if_at_most_zero)(REAL theta, REAL then, REAL otherwise) {
-    typedef REAL reals __attribute__((vector_size(16)));
-    typedef WHOLE wholes __attribute__((vector_size(16)));
-    const wholes holds = (wholes)((reals){theta} <= 0);
-    return ((reals)((holds & (wholes)(reals){then}) | (~holds & (wholes)(reals){otherwise})))[0];
+/* Both give NaN where a is NaN. */
+#if BYTES == 64
+#define EXTREME(which, compare, a, b)                                        \
+    (sizeof(REAL) == 4 ? (vector)_mm512_##which##_ps((__m512)b, (__m512)a) \
+                       : (vector)_mm512_##which##_pd((__m512d)b, (__m512d)a))
+#elif BYTES == 32
+#define EXTREME(which, compare, a, b)                                        \
+    (sizeof(REAL) == 4 ? (vector)_mm256_##which##_ps((__m256)b, (__m256)a) \
+                       : (vector)_mm256_##which##_pd((__m256d)b, (__m256d)a))
+#else
+#define EXTREME(which, compare, a, b) PICK((lanes)(b compare a), b, a)
+#endif
+INLINE vector NAME(smaller)(vector a, vector b) { return EXTREME(min, <, a, b); }
+INLINE vector NAME(larger)(vector a, vector b) { return EXTREME(max, >, a, b); }
+#undef EXTREME
+
+INLINE vector NAME(lane_indices)(void) {
+    vector indices;
+    UNROLL for (int lane = 0; lane < LANES; lane++) indices[lane] = lane;
+    return indices;
 }
 
 /* The first `count` lanes of a vector, touching no memory beyond them; the others read as zero. */
@@ -54,6 +73,10 @@ INLINE vector NAME(load_first)(const REAL *from, int64_t count) {
     const unsigned first = (1u << count) - 1;
     return sizeof(REAL) == 4 ? (vector)_mm512_maskz_loadu_ps(first, from)
                              : (vector)_mm512_maskz_loadu_pd(first, from);
+#elif BYTES == 32
+    const __m256i first = (__m256i)(NAME(lane_indices)() < (REAL)count);
+    return sizeof(REAL) == 4 ? (vector)_mm256_maskload_ps((const float *)from, first)
+                             : (vector)_mm256_maskload_pd((const double *)from, first);
 #else
     vector v = {0};
     UNROLL for (int lane = 0; lane < LANES; lane++)
@@ -88,13 +111,7 @@ INLINE void NAME(unpad)(REAL *to, const REAL *from, int64_t count, int add) {
     NAME(store_first)(to + j, rest, count - j);
 }
 
-INLINE double NAME(sum_lanes)(vector v) {
-    double sum = 0;
-    UNROLL for (int lane = 0; lane < LANES; lane++) sum += v[lane];
-    return sum;
-}
-
-/* The sum of the lanes in their own precision, by halves, which is much the faster. */
+/* The sum of the lanes, by halves. */
 INLINE REAL NAME(fold)(vector v) {
     typedef REAL quarter __attribute__((vector_size(16)));
 #if BYTES == 64

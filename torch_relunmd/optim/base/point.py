@@ -5,8 +5,9 @@ from __future__ import annotations
 from typing import Any, NamedTuple, TypeAlias
 
 from ...kernels import Factors
+from ...kernels.interface import WithSquaredError
 
-# W, H, the offset and three losses. Torch cannot load a named tuple into an optimizer's state.
+# W, H, the offset and the losses. Torch cannot load a named tuple into an optimizer's state.
 StoredPoint: TypeAlias = list[Any]
 
 
@@ -24,29 +25,33 @@ class Free(NamedTuple):
     offset: bool
 
 
-class Point(NamedTuple):
-    """Factors and their losses, in the target's scaled units. Never change its tensors in place.
-
-    Attributes:
-        theta: The factors.
-        latent_loss: ‖Θ - Z‖².
-        true_loss: ‖max(0, Θ) - X‖².
-        penalty: The l2 term.
-    """
-
+class _Point(NamedTuple):
     theta: Factors
     latent_loss: float
     true_loss: float
     penalty: float
 
+
+class Point(_Point, WithSquaredError):
+    """Factors and their losses, in the target's scaled units. Never change its tensors in place.
+
+    Attributes:
+        theta: The factors.
+        latent_loss: For squares, ‖Θ - Z‖².
+        true_loss: For squares, ‖max(0, Θ) - X‖².
+        penalty: The l2 term.
+    """
+
     @classmethod
     def from_list(cls, stored: StoredPoint) -> Point:
         """The point that ``as_list`` made into ``stored``."""
-        return cls(Factors(*stored[:3]), *stored[3:])
+        point = cls(Factors(*stored[:3]), *stored[3:6])
+        point._squared_error = stored[6] if stored[6:] else None
+        return point
 
     def as_list(self) -> StoredPoint:
         """A form that a solver can keep in its ``memory``."""
-        return [*self.theta, *self[1:]]
+        return [*self.theta, *self[1:], self.squared_error]
 
     @property
     def latent_objective(self) -> float:

@@ -16,7 +16,8 @@ from torch.optim import Optimizer
 
 from ... import checks
 from ...io.checkpoints import read_checkpoint, write_checkpoint
-from ...kernels import Factors, Residual, ResidualPass
+from ...kernels import Factors, Objective, Residual, ResidualPass
+from ...kernels.losses import SQUARED, described
 from ...linalg import exact_arithmetic, squared_norm
 from ...models import FactorModel, ReLUNMD, SymmetricReLUNMD
 from ...target import WORKING_DTYPES, Matrix, Shards, Target
@@ -24,7 +25,7 @@ from .former_names import add_former_names, link_hooks, with_present_names
 from .point import Free, Point, StoredPoint
 from .wrappers import adapt_if_wrapper
 
-_STATE_FORMAT = 2
+_STATE_FORMAT = 3
 
 
 class _Progress(TypedDict, total=False):
@@ -60,6 +61,8 @@ class Solver(Optimizer):
         learns_offset: Whether it can fit the offset. If not, a learned one is refused.
         takes_ceiling: Whether it fits a model with a ceiling, as any solver does that sees X only
             through ``sweep``. If not, such a model is refused.
+        takes_losses: Whether it fits other losses than squares, and weights. If not, they are
+            refused.
         minimises_true_loss: Whether ``step`` returns the true loss, rather than the latent one.
         takes_shards: Whether it runs in several processes.
     """
@@ -68,6 +71,7 @@ class Solver(Optimizer):
     has_l2: ClassVar[bool] = True
     learns_offset: ClassVar[bool] = True
     takes_ceiling: ClassVar[bool] = False
+    takes_losses: ClassVar[bool] = False
     minimises_true_loss: ClassVar[bool] = False
     takes_shards: ClassVar[bool] = False
 
@@ -75,9 +79,7 @@ class Solver(Optimizer):
     target: Target
     free: Free
     sweep: ResidualPass
-    # Where the loop will stop, if it has said so: after so many steps, or at this error.
-    _budget: int | None = None
-    _tolerance = 0.0
+    _objective: Objective  # in scaled units
 
     # A GradScaler then steps it without looking for gradients to unscale.
     _step_supports_amp_scaling = True
@@ -101,11 +103,6 @@ class Solver(Optimizer):
         l2 = checks.real_number(l2, "l2", 0)
         if l2 and not self.has_l2:
             raise ValueError(f"{name} has no l2 term; use ScaledLBFGS, BCD or Tikhonov.")
-        if model.ceiling is not None and not self.takes_ceiling:
-            raise ValueError(
-                f"{name} cannot fit a model with a ceiling; drop the ceiling, or use ScaledLBFGS "
-                '(solver="auto"), BCD or EBCD.'
-            )
         self.model = model
         super().__init__(list(model.parameters()), {"l2": l2})
         self.free = self._read_free()
@@ -130,8 +127,9 @@ class Solver(Optimizer):
                 "or BCD."
             )
         with exact_arithmetic(target.device):
-            self.sweep = self.model._residual_pass(target)
-        self.target = target
+            self._check_objective(target)
+            self.model._adopt(self.model._objective.suited_to(target))
+            self._aim_at(target)
         self.state.clear()
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -159,7 +157,7 @@ class Solver(Optimizer):
         """The model's relative error on the target; after a step it costs no further pass."""
         with exact_arithmetic(self.target.device):
             if not self._shards.any(not (self.memory and self._holds(self._point.theta))):
-                return self.target.relative_error(self._point.true_loss)
+                return self.target.relative_error(self._point.squared_error)
         return self.model.error(self.target)
 
     def state_dict(self) -> dict[str, Any]:
@@ -256,7 +254,7 @@ class Solver(Optimizer):
         if self.scaled_l2:
             factors = theta[:1] if self._symmetric or self._shards.index else theta[:2]
             penalty = self.scaled_l2 * self._shards.total(sum(map(squared_norm, factors)))
-        return Point(theta, residual.latent_loss, residual.true_loss, penalty)
+        return Point.from_list([*theta, *residual[:2], penalty, residual.squared_error])
 
     # What a loop drives a solver with.
 
@@ -288,12 +286,30 @@ class Solver(Optimizer):
                 model.diagonal.copy_(self.target.symmetric_parts.diagonal * scale)
 
     def __getstate__(self) -> dict[str, Any]:
-        own = {name: getattr(self, name) for name in ("model", "target", "free")}
-        return {**super().__getstate__(), **own}
+        kept = {name: getattr(self, name) for name in ("model", "target", "free")}
+        return {**super().__getstate__(), **kept}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(with_present_names(state))
-        self.sweep = self.model._residual_pass(self.target)
+        self._aim_at(self.target)
+
+    def _aim_at(self, target: Target) -> None:
+        self.sweep, self.target = self.model._residual_pass(target), target
+        self._as_given = self.model._objective
+        self._objective = self._as_given.scaled_for(target)
+
+    def _check_objective(self, target: Target) -> None:
+        name, objective = type(self).__name__, self.model._objective
+        if objective.link.ceiling is not None and not self.takes_ceiling:
+            raise ValueError(
+                f"{name} cannot fit a model with a ceiling; drop the ceiling, or use ScaledLBFGS "
+                '(solver="auto"), BCD or EBCD.'
+            )
+        if not self.takes_losses and not objective.is_squares_on(target):
+            raise ValueError(
+                f'{name} fits only loss="squared", with no weights and no zero_weight; for those, '
+                'use ScaledLBFGS (solver="auto").'
+            )
 
     @property
     def _shards(self) -> Shards:
@@ -320,6 +336,8 @@ class Solver(Optimizer):
                 f"The model is now {W.dtype} on {W.device}, but the solver was made for "
                 f"{self.target.dtype} on {self.target.device}; call solver.set_target(X) again."
             )
+        if self.model._objective != self._as_given:
+            self.set_target(self.target)
         same = self._progress.get("setting") == self._setting() and self._holds(self._point.theta)
         if not self._shards.any(not same):
             return self._point
@@ -377,18 +395,22 @@ class Solver(Optimizer):
 
     def _identity(self) -> dict[str, Any]:
         model = self.model
+        link, loss, zero_weight = model._objective
         return {
             "solver": type(self).__name__,
             "model": type(model).__name__,
             "shape": list(model.shape),
             "rank": model.rank,
-            "ceiling": model.ceiling,
+            "ceiling": link.ceiling,
+            "loss": None if (loss, zero_weight) == (SQUARED, 1) else [described(loss), zero_weight],
         }
 
     def _fingerprint(self) -> list[float]:
         """Numbers that tell this target from another, since the state caches its residual."""
         target = self.target
         stored = [target.nonzeros] + ([] if target.mask is None else [target.mask.entries])
+        if (weights := target.nonzeros.weights) is not None:
+            stored.append(target.nonzeros._replace(values=weights))
         sums = [entries.checksum() for entries in stored]
         return [target.scale, target.nnz, torch.finfo(target.dtype).bits, sums[0], sum(sums[1:])]
 

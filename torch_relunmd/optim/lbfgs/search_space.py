@@ -25,6 +25,7 @@ class Probe(NamedTuple):
     latent_loss: float
     true_loss: float
     size: float  # the squared norm of the free factors
+    squared_error: float | None = None
 
     def objective(self, l2: float) -> float:
         return self.leak * self.latent_loss + (1 - self.leak) * self.true_loss + l2 * self.size
@@ -107,18 +108,19 @@ class SearchSpace:
         free, (theta, totals) = self._free, self._visit(trial)
         if self._flat_gradient is not None:
             gradient = new_vector(trial.x, self.length)
-            latent_loss, true_loss = self._flat_gradient(theta, leak, gradient)
+            sums = self._flat_gradient(theta, leak, gradient)
         else:
-            latent_loss, true_loss, total, right, left = self._sweep(
+            residual = self._sweep(
                 theta,
                 right=theta.H.T if free.W else None,
                 left=theta.W.T if free.H else None,
                 total=free.offset,
                 leak=leak,
             )
-            gradient = self._joined(right.mul_(2) if self._symmetric else right, left.t(), total)
+            sums, right, left = residual._sums, residual.right, residual.left
+            gradient = self._joined(right.mul_(2) if self._symmetric else right, left.t(), sums[2])
         size, _, *rest = totals()
-        return Probe(trial.x, gradient, leak, latent_loss, true_loss, size), rest
+        return Probe(trial.x, gradient, leak, sums[0], sums[1], size, sums[3]), rest
 
     def penalise(self, gradient: Tensor, x: Tensor, l2: float) -> Tensor:
         """Add to ``gradient`` that of half the l2 term at ``x``. The offset is spared."""
@@ -144,15 +146,13 @@ class SearchSpace:
         return list(inverted(self.shards.sum(torch.stack(grams)), l2).unbind()) if grams else []
 
     def scaling_by_row(
-        self, x: Tensor, l2: float, clipped_weight: float, fullness: float
+        self, x: Tensor, l2: float, clipped_weight: float, curvature: float
     ) -> list[Tensor]:
-        """A block for each row; then the ``fullness``, in which all curvatures shrink alike."""
+        """A block for each row; then the ``curvature`` in the offset, over that of mn squares."""
         sides = self._free.W, self._free.H
         theta = self.unpack(x)
-        blocks = row_preconditioners(
-            self._sweep, self.shards, theta, *sides, l2, clipped_weight * fullness
-        )
-        return [blocks] if fullness == 1 else [blocks, x.new_full((), fullness)]
+        blocks = row_preconditioners(self._sweep, self.shards, theta, *sides, l2, clipped_weight)
+        return [blocks] if curvature == 1 else [blocks, x.new_full((), curvature)]
 
     def sized_scaling(self, x: Tensor, l2: float) -> list[Tensor]:
         """The shared scaling; where both factors are free, with a size for each row after it."""
@@ -169,8 +169,8 @@ class SearchSpace:
         """Solvers' states hold any of those scalings as a plain list."""
         for_offset = 1 / (self._whole_shape[0] * self._whole_shape[1])
         if scaling and scaling[0].ndim == 3:
-            fullness = scaling[1] if len(scaling) > 1 else 1.0
-            return Scaling(scaling[0], None, None, None, for_offset / fullness)
+            curvature = scaling[1] if len(scaling) > 1 else 1.0
+            return Scaling(scaling[0], None, None, None, for_offset / curvature)
         for_W = scaling[0] if self._free.W else None
         for_H = scaling[self._free.W] if self._free.H else None
         return Scaling(None, for_W, for_H, scaling[2] if len(scaling) > 2 else None, for_offset)

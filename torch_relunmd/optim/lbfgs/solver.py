@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from operator import attrgetter
 from typing import Any, TypedDict
 
 from torch import Tensor
@@ -12,17 +13,16 @@ from ...linalg import new_vector
 from ...models import FactorModel, ReLUNMD, SignedNMD, SymmetricReLUNMD
 from ...target import Matrix, Target
 from ..base import Point, Solver
-from ..updates.algebra import balanced
-from . import rules
+from ..updates.latent import Latent
+from . import policy
 from .compiled import curvature_for
 from .curvature import Curvature, CurvatureMemory
+from .policy import Schedule, ScheduleMemory
 from .rounds import FIRST_ROUND, Neighbourhood, hold_back, longest_round, next_round
-from .schedule import STEADY_LEAK, Schedule, ScheduleMemory
 from .search_space import Probe, SearchSpace
-from .warm_up import symmetric_warmed_up, warmed_up
+from .warm_up import is_mostly_negative, plain_fit
 
-HISTORY_SIZE = 8
-_SAFELY_WITHIN = 0.95  # of the tolerance; a round sees a little less than the true error
+_objective = attrgetter("true_objective")
 
 
 class LBFGSMemory(TypedDict, total=False):
@@ -33,7 +33,6 @@ class LBFGSMemory(TypedDict, total=False):
     probe: list[Any]  # the fields of the Probe where the search is; the best point may be another
     frozen_size: float
     scaling: list[Tensor]
-    sparse: bool  # older states lack it
     round: int  # the iterations in the next step; only where a step is a round of them
 
 
@@ -54,6 +53,7 @@ class ScaledLBFGS(Solver):
     models = (ReLUNMD, SymmetricReLUNMD, SignedNMD)
     minimises_true_loss = True
     takes_ceiling = True
+    takes_losses = True
     takes_shards = True
 
     memory: LBFGSMemory
@@ -68,7 +68,7 @@ class ScaledLBFGS(Solver):
         *,
         mask: Matrix | None = None,
         l2: float = 0.0,
-        history_size: int = HISTORY_SIZE,
+        history_size: int = 8,
     ) -> None:
         super().__init__(model, X, mask=mask, l2=l2)
         self.add_options(history_size=checks.whole_number(history_size, "history_size", 1))
@@ -87,13 +87,14 @@ class ScaledLBFGS(Solver):
         if self._views is None or self._views[0] is not memory:  # loading a state replaces it
             space = SearchSpace(self.sweep, self.target, best.theta, self.free, self._symmetric)
             self._views, self._curvature = (memory, space), None
+            self._nothing = self._objective.loss_of_nothing(self.target)
+            self._stiffness = self._objective.stiffness(self.target)
         space = self._views[1]
         if "schedule" not in memory:
-            self._begin(space, best)
+            best = self._begin(space, best)
         here = self._round(space, best) if "round" in memory else self._iterate(space, best)
-        penalty = self._penalty(here)
-        if here.true_loss + penalty < best.true_objective:
-            return Point(space.unpack(here.x), here.latent_loss, here.true_loss, penalty)
+        if here.true_loss + self._penalty(here) < best.true_objective:
+            return self._point_at(space, here)
         return best
 
     def _round(self, space: SearchSpace, best: Point) -> Probe:
@@ -105,8 +106,7 @@ class ScaledLBFGS(Solver):
             return self._iterate(space, best)
         for _ in range(memory["round"]):
             guess = self._iterate(local, best)
-            error = self.target.relative_error(guess.true_loss)
-            if schedule.cycle_is_over or error < _SAFELY_WITHIN * self._tolerance:
+            if schedule.cycle_is_over:
                 break
         del local  # its list, before the next is made
         x, seen = new_vector(guess.x, space.length).copy_(guess.x), guess.true_loss
@@ -143,13 +143,10 @@ class ScaledLBFGS(Solver):
                 here = space.probe(space.pack(best.theta), 0.0)
             schedule.begin_cycle()
             curvature.forget()
-            if self._has_two_free_factors:  # so that the l2 term measures Θ's nuclear norm
-                theta = balanced(space.unpack(here.x), shards=self._shards)
-                here = space.probe(space.pack(theta), schedule.leak)
         if here.leak != schedule.leak:
             here = space.probe(here.x, schedule.leak)
 
-        l2 = self.scaled_l2 + schedule.shrinkage(best.true_loss, self.target, here.size)
+        l2 = self.scaled_l2 + schedule.shrinkage(best.true_loss, self._nothing, here.size)
         had_memory = curvature.pairs_seen > 0
         there = self._descend(space, curvature, here, l2)
         if there is None:
@@ -177,33 +174,37 @@ class ScaledLBFGS(Solver):
     def _penalty(self, probe: Probe) -> float:
         return self.scaled_l2 * (probe.size + self.memory["frozen_size"])
 
-    def _begin(self, space: SearchSpace, start: Point) -> None:
-        cold = rules.is_cold(start, self.target)
-        shrinks = cold and self.free.W and self.free.H
-        theta = rules.cut_to_size(start, self.target) if shrinks else start.theta
-        in_rounds = longest_round(self.target, self.model.rank) > 0
-        # A start that is as sparse as X gains less from warming up than its searches would cost.
-        if cold and not (in_rounds and self._around(theta)):
-            theta = self._warmed_up(theta)
-        x = space.pack(theta)
-        if in_rounds:
-            self.memory["round"], space = FIRST_ROUND, self._near(space, x)
-        probe = space.probe(x, STEADY_LEAK)
-        self.memory["frozen_size"] = space.frozen_size()
-        loss, budget = probe.true_loss + self._penalty(probe), None if in_rounds else self._budget
-        error = self.target.relative_error(probe.true_loss)
-        self.memory.update(
-            {
-                "schedule": Schedule.first_memory(cold, loss, error, budget),
-                "sparse": self.target.fullness < 1,
-                "probe": list(probe),
-            }
+    def _begin(self, space: SearchSpace, start: Point) -> Point:
+        """Choose where the search begins, and give the best point so far."""
+        memory, target, free = self.memory, self.target, self.free
+        memory["frozen_size"] = space.frozen_size()
+        if longest_round(target, self.model.rank):
+            memory["round"] = FIRST_ROUND
+        best, here, first = start, None, start
+        if start.true_objective > policy.DOUBTFUL * self._nothing and (free.W or free.H):
+            if not (target.is_sparse and is_mostly_negative(start.theta, target, free.offset)):
+                here = space.probe(space.pack(self._plain_fit(start.theta)), policy.STEADY_LEAK)
+                first = best = min(start, self._point_at(space, here), key=_objective)
+            elif "round" not in memory:
+                best = min(start, self.measure(self._plain_fit(start.theta)), key=_objective)
+        share_left = first.true_loss / self._nothing
+        memory["schedule"] = Schedule.first_memory(
+            best is not start, best.true_objective, share_left
         )
+        if here is None or first is start:
+            x, leak = space.pack(start.theta), Schedule(memory["schedule"]).leak
+            here = (self._near(space, x) if "round" in memory else space).probe(x, leak)
+        memory["probe"] = list(here)
+        return best
 
-    def _warmed_up(self, theta: Factors) -> Factors:
-        if self._symmetric:
-            return symmetric_warmed_up(theta, self.sweep) if self.free.W else theta
-        return warmed_up(theta, self.target, self.model._residual_pass, self.free, self.scaled_l2)
+    def _plain_fit(self, theta: Factors) -> Factors:
+        # At Θ = offset, Z is X itself for squares. Other losses tame it, as they do their slopes.
+        X = Latent.at(self.sweep, theta._flat(), 1 / self._stiffness, shards=self._shards)
+        return plain_fit(X, theta, self.free, self._symmetric, self.scaled_l2)
+
+    def _point_at(self, space: SearchSpace, probe: Probe) -> Point:
+        losses = probe.latent_loss, probe.true_loss, self._penalty(probe), probe.squared_error
+        return Point.from_list([*space.unpack(probe.x), *losses])
 
     def _descend(
         self, space: SearchSpace, curvature: Curvature, here: Probe, l2: float
@@ -214,11 +215,11 @@ class ScaledLBFGS(Solver):
         there, (half_slope,) = space.test(curvature.propose(here, l2, scaling, refit), here.leak)
         slope, trials = 2 * half_slope, 1
         while slope < 0:
-            shorter = rules.shortening(there.objective(l2) - here.objective(l2), slope)
+            shorter = policy.shortening(there.objective(l2) - here.objective(l2), slope)
             if shorter == 1:
                 curvature.learn(here, there, l2)
                 return there
-            if trials == rules.LINE_SEARCH_TRIALS:
+            if trials == policy.LINE_SEARCH_TRIALS:
                 break
             slope, trials = slope * shorter, trials + 1
             del there  # before the pass, where memory peaks
@@ -230,17 +231,14 @@ class ScaledLBFGS(Solver):
     ) -> bool:
         """Renew the initial inverse Hessian when it is due, and say whether to refit its size."""
         memory, target = self.memory, self.target
-        steps, sparse = memory["schedule"]["steps"], memory.get("sparse", False)
-        kind, refit = rules.renewal(steps, curvature.pairs_seen, sparse, space.scaling_by_row_size)
+        steps, sparse = memory["schedule"]["steps"], target.is_sparse
+        kind, refit = policy.renewal(steps, curvature.pairs_seen, sparse, space.scaling_by_row_size)
         if kind == "shared":
-            memory["scaling"] = space.shared_scaling(here.x, l2)
+            memory["scaling"] = space.shared_scaling(here.x, l2 / self._stiffness)
         elif kind == "sized":
-            memory["scaling"] = space.sized_scaling(here.x, l2)
+            memory["scaling"] = space.sized_scaling(here.x, l2 / self._stiffness)
         elif kind == "by row":
-            weight = rules.clipped_weight(here.true_loss, target)
-            memory["scaling"] = space.scaling_by_row(here.x, l2, weight, target.fullness)
+            density, share_left = target.relative_density, here.true_loss / self._nothing
+            clipped = policy.clipped_weight(share_left) * density * self._objective.zero_weight
+            memory["scaling"] = space.scaling_by_row(here.x, l2, clipped, density * self._stiffness)
         return refit
-
-    @property
-    def _has_two_free_factors(self) -> bool:
-        return self.free.W and self.free.H and not self._symmetric

@@ -46,6 +46,22 @@ class Starts:
             zeros = 1 - target.nnz / math.prod(target.whole_shape)
             self._zero = self._zero._replace(offset=-_FIRST_THRESHOLD * size * zeros)
 
+    def auto(self) -> Factors:
+        """The sphere where X is sparse and there is room for one; else a small random start."""
+        target = self._target
+        has_room = self._offset is None or (self._rank >= 3 and not self._symmetric)
+        if target.is_sparse and has_room:
+            return self.sphere()
+        # Gaussian entries whose deviation is 0.8 times the mean of X beat zeros, and by the most.
+        theta, entries = self.random(), math.prod(target.whole_shape)
+        mass = max(target.shards.total(float(target.nonzeros.values.sum())), 0.0)
+        size = min(max(0.8 * mass * (self._rank / entries) ** 0.5 / target.scaled_norm, 1e-3), 1.0)
+        return (
+            theta.rescaled(size)._replace(offset=theta.offset)
+            if self._symmetric
+            else theta._replace(W=theta.W * size)
+        )
+
     def sphere(self) -> Factors:
         return sphere_start(
             self._target, self._rank, self._offset, self._symmetric, self._generator
@@ -101,12 +117,12 @@ class Starts:
 
     def _own_gaussian_rows(self) -> Tensor:
         """This process's rows of a Gaussian W that is the same however the rows are shared out."""
-        m, own = self._target.whole_shape[0], self._target.shards.own(self._target.heights)
+        m, mine = self._target.whole_shape[0], self._target.shards.own(self._target.heights)
         kept = []
         for top in range(0, m, _DRAWN_ROWS):
             drawn = self._gaussian(min(_DRAWN_ROWS, m - top), self._rank)
-            if own.start - _DRAWN_ROWS < top < own.stop:
-                kept.append(drawn[max(own.start - top, 0) : own.stop - top])
+            if mine.start - _DRAWN_ROWS < top < mine.stop:
+                kept.append(drawn[max(mine.start - top, 0) : mine.stop - top])
         return torch.cat(kept)
 
     def _gaussian(self, rows: int, columns: int) -> Tensor:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from ...kernels import Factors
-from ...linalg import gram, thin_product, whitening
+from ...linalg import gram, squared_norm, thin_product, whitening
 from ...models.base import gaussian
 from ...target import Shards, SparseRows, Target
 from ..lbfgs.rounds import LARGE
@@ -25,6 +25,7 @@ _SMOOTHING_STEPS, _NEAR_ENOUGH = 32, 0.6
 # Distant points then stay far below zero whatever the fit does, so it seldom has to look at them.
 # The weight is of the coarse distance between neighbours, against the fine one.
 _COARSE_DIMENSIONS, _COARSER, _COARSE_WEIGHT = 6, 4, 2
+_LEAST_SIZE = 0.01  # at zero, no direction would be left
 _MOST_SAMPLED, _SAMPLED_HITS = 1 << 22, 4000  # entries; and those of them above the threshold
 
 
@@ -44,8 +45,7 @@ def sphere_start(
     graph = _Graph(target, entries if symmetric else entries.transposed())
     b = _laid_out(graph, b)
     a = b if symmetric else normalize(entries.times(b))
-    threshold, excess = _threshold(a, b, target, generator)
-    size = graph.mass / max(target.nnz, 1) / excess
+    threshold, size = _threshold(a, b, target, generator)
     W, H = a * size**0.5, (b * size**0.5).T
     if offset is None:
         return Factors(W, H, target.rounded(-size * threshold))
@@ -64,8 +64,8 @@ class _Graph:
         """Each point moved towards its neighbours, and the squared sine of their mean angle."""
         shards, (m, n) = self.target.shards, self.target.whole_shape
         a, _ = _spread(self.target.nonzeros.times(b), shards, m)
-        own, pull = _spread(shards.own_sum_with(self._transposed.times(a))[0], shards, n)
-        return shards.gather(own, shards.split(n)), 1 - (pull / (self.mass or 1.0)) ** 2
+        part, pull = _spread(shards.own_sum_with(self._transposed.times(a))[0], shards, n)
+        return shards.gather(part, shards.split(n)), 1 - (pull / (self.mass or 1.0)) ** 2
 
 
 def _laid_out(graph: _Graph, b: Tensor) -> Tensor:
@@ -105,12 +105,15 @@ def _spread(points: Tensor, shards: Shards, count: int) -> tuple[Tensor, float]:
 def _threshold(
     a: Tensor, b: Tensor, target: Target, generator: torch.Generator
 ) -> tuple[float, float]:
-    """The τ that makes Θ as sparse as X, and the mean of cos - τ above it, from sampled rows."""
+    """From sampled rows: the τ that makes Θ as sparse as X, and the K that then fits X best.
+
+    But Θ is no larger than X on its nonzeros, or the stuck ones would rule the first steps.
+    """
     shards, m = target.shards, target.whole_shape[0]
-    entries = min(_MOST_SAMPLED, _SAMPLED_HITS * m * len(b) // max(target.nnz, 1))
-    sample = torch.randperm(m, generator=generator, device="cpu")[: 1 + entries // len(b)]
-    own = shards.own(target.heights)
-    rows = (sample[(own.start <= sample) & (sample < own.stop)] - own.start).to(a.device)
+    wanted = min(_MOST_SAMPLED, _SAMPLED_HITS * m * len(b) // max(target.nnz, 1))
+    sample = torch.randperm(m, generator=generator, device="cpu")[: 1 + wanted // len(b)]
+    mine = shards.own(target.heights)
+    rows = (sample[(mine.start <= sample) & (sample < mine.stop)] - mine.start).to(a.device)
     sampled = shards.gather(a[rows], shards.counts(len(rows)))
     cosines = (sampled @ b.T).flatten()
     count = min(len(cosines), 1 + target.nnz * len(sample) // m)
@@ -118,4 +121,10 @@ def _threshold(
     # K is about 1 / (1 - τ), and rounding grows with it.
     closest = torch.finfo(a.dtype).eps ** 0.5
     threshold = min(float(nearest.min()), 1 - closest)
-    return threshold, max(float(nearest.mean()) - threshold, closest)
+    entries = target.nonzeros.take_rows(rows)
+    at_nonzeros = (a[rows][entries.rows()] * b[entries.columns]).sum(1).sub_(threshold)
+    overlap = shards.total(float(at_nonzeros.relu().dot(entries.values)))
+    excess = nearest.sub_(threshold).clamp_(min=closest)
+    squares = shards.totals(squared_norm(entries.values), squared_norm(at_nonzeros))
+    largest = (squares[0] / squares[1]) ** 0.5 if squares[1] else 1.0
+    return threshold, min(max(overlap / squared_norm(excess), _LEAST_SIZE * largest), largest)

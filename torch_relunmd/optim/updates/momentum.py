@@ -12,7 +12,7 @@ from typing import Protocol, TypedDict, cast
 import torch
 from torch import Tensor
 
-from ...kernels import SMALL_MATRIX, Factors, ResidualPass, projected, row_blocks
+from ...kernels import SMALL_MATRIX, Factors, Link, ResidualPass, row_blocks
 from ...linalg import check_dense_fits
 from ...target import Target
 from .algebra import balanced
@@ -41,12 +41,12 @@ def momentum_in(
     target: Target,
     sweep: ResidualPass,
     exact: bool | None,
-    ceiling: float | None,
+    link: Link,
 ) -> Momentum:
     """The momentum that keeps its data in ``memory``; by default exact on small matrices."""
     if exact is None:
         exact = target.shape[0] * target.shape[1] <= SMALL_MATRIX
-    return _ExactMomentum(memory, target, ceiling) if exact else _LowRankMomentum(memory, sweep)
+    return _ExactMomentum(memory, target, link) if exact else _LowRankMomentum(memory, sweep)
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class _ExactMomentum:
 
     memory: MomentumMemory
     target: Target
-    ceiling: float | None
+    link: Link  # in scaled units
 
     def reset(self, theta: Factors) -> None:
         check_dense_fits(3 * len(theta.W), theta.H.shape[1], theta.W, "Pass exact=False.")
@@ -65,9 +65,8 @@ class _ExactMomentum:
 
     def latent(self, theta: Factors, beta: float) -> Implicit:
         theta_bar, Z_bar = self._theta_bar, self.memory["Z_bar"]
-        ceiling = self.target.scaled_ceiling(self.ceiling)
         for rows, x in row_blocks(self.target.nonzeros, self.target.mask):
-            Z = projected(theta_bar[rows] + theta.offset, x, ceiling).sub_(theta.offset)
+            Z = self.link.projected(theta_bar[rows] + theta.offset, x).sub_(theta.offset)
             Z_bar[rows].lerp_(Z, 1 + beta)
         return Dense(Z_bar)
 

@@ -32,5 +32,5 @@ FORMS = {
     "sparse": Form(sparse.estimate, partial(map, sparse.fit), margin=10, narrow_margin=1.5),
     "softmax": Form(softmax.estimate, partial(map, softmax.fit)),
     "low rank": Form(low_rank.estimate, partial(map, low_rank.fit)),
-    "nmd": Form(nmd.estimate, nmd.fit_together),
+    "nmd": Form(nmd.estimate, partial(map, nmd.fit)),
 }

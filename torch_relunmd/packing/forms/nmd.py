@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
-from collections.abc import Generator
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from ...decomposition import stack
+from ...decomposition.loop import run
 from ...decomposition.problem import Problem
-from ...decomposition.result import Fit, uninterrupted
+from ...decomposition.result import uninterrupted
 from ...decomposition.stopping import Limits
-from ...kernels import Factors, residual_pass
+from ...kernels import Factors, Link, Objective, residual_pass
 from ...linalg import outer_triangles
 from ...optim.updates.algebra import balanced
 from ...target import Mask, SparseRows, Target
@@ -35,10 +33,6 @@ _NEGLIGIBLE = 0.01  # of the loss to beat: entries that add up to this are fitte
 _AT_CEILING = 0.05
 _MOST_HESSIAN_ENTRIES, _CLIPPED_WEIGHT = 1 << 23, 0.01
 
-_Result = TypeVar("_Result")
-# Work that yields each fit that it needs, with its number of steps, and is sent the result.
-_Asking: TypeAlias = Generator[tuple[stack.Job, int], Fit, _Result]
-
 
 def estimate(job: Job, sizes: list[int]) -> Array:
     """Where X has few zeros, a softmax does what a ReLU would."""
@@ -48,24 +42,8 @@ def estimate(job: Job, sizes: list[int]) -> Array:
     return np.full(len(sizes), np.nan if applies else np.inf)
 
 
-def fit_together(jobs: list[Job]) -> list[Candidate | None]:
-    """The searches go in step, so that the fits that they ask for can run as one stack."""
-    searches, results = [_Search(job).run() for job in jobs], {}
-    answers: dict[int, Any] = dict.fromkeys(range(len(jobs)))
-    while answers:
-        by_steps: defaultdict[int, dict[int, stack.Job]] = defaultdict(dict)
-        for number, answer in answers.items():
-            try:
-                request, steps = searches[number].send(answer)
-                by_steps[steps][number] = request
-            except StopIteration as end:
-                results[number] = end.value
-        answers = {}
-        for steps, requests in by_steps.items():
-            limits = Limits.checked(_TOLERANCE, steps, None)
-            fits = stack.fit_all(list(requests.values()), limits, progress=False)
-            answers.update(zip(requests, map(uninterrupted, fits), strict=True))
-    return [results[number] for number in range(len(jobs))]
+def fit(job: Job) -> Candidate | None:
+    return _Search(job).run()
 
 
 class _Round(NamedTuple):
@@ -88,19 +66,19 @@ class _Search:
         negligible = squares.cumsum().searchsorted(_NEGLIGIBLE * job.best.loss)
         self._entries = entries.select(entries.values.square() >= squares[: negligible + 1][-1])
         values = self._entries.values
-        self._signed = bool((values < 0).any())
+        signed = bool((values < 0).any())
         # Where many entries share the largest value, as in a graph, Θ need only reach that.
-        is_capped = not self._signed and (values == values.max()).float().mean() > _AT_CEILING
-        self._ceiling = float(values.max()) if is_capped else None
+        is_capped = not signed and (values == values.max()).float().mean() > _AT_CEILING
+        self._link = Link(signed, float(values.max()) if is_capped else None)
         self._room = job.nbytes - self._dtype.itemsize * (1 + bool(is_capped))  # less the offset
 
-    def run(self) -> _Asking[Candidate | None]:
+    def run(self) -> Candidate | None:
         job, rounds = self._job, []
-        if len(self._entries.values) >= (0.5 if self._signed else 0.9) * job.entries:
+        if len(self._entries.values) >= (0.5 if self._link.signed else 0.9) * job.entries:
             return None  # NMD needs many small entries
         float_bits, coded_bits = 8 * self._dtype.itemsize, job.precision.bits(_WIDTH)
         for share, bits in dict.fromkeys([(1, float_bits), *((s, coded_bits) for s in _SHARES)]):
-            if first := (yield from self._first_round(int(share * self._room), bits)):
+            if first := self._first_round(int(share * self._room), bits):
                 rounds.append(first)
         if not rounds:
             return None
@@ -110,7 +88,7 @@ class _Search:
                 return job.metric.rescored(best.stored)
             parts, start = last.stored.parts, last.theta
             masked = parts.indices() if parts.entries else self._entries.columns[:0].long()
-            later = yield from self._round(masked, parts.rank, start, last.factor_bytes)
+            later = self._round(masked, parts.rank, start, last.factor_bytes)
             if later is None:
                 break
             best, last = min(best, later, key=lambda round_: round_.stored.loss), later
@@ -118,18 +96,18 @@ class _Search:
         others = (self._stored(best.theta, best.target, n) for n in sizes if job.precision.rounds)
         return job.metric.rescored(lowest(best.stored, *others))
 
-    def _first_round(self, factor_bytes: int, bits: int) -> _Asking[_Round | None]:
+    def _first_round(self, factor_bytes: int, bits: int) -> _Round | None:
         shape = self._source.shape
         if (rank := min(8 * factor_bytes // (bits * sum(shape)), *shape)) < 1:
             return None
         factor_bytes = min(factor_bytes, rank * sum(shape) * self._dtype.itemsize)
         count = usual_count(self._job.entries, self._room - factor_bytes, self._job.precision)
         masked = self._source.largest_entries(count).indices
-        return (yield from self._round(masked, rank, "random", factor_bytes))
+        return self._round(masked, rank, "random", factor_bytes)
 
     def _round(
         self, masked: Tensor, rank: int, start: str | Factors, factor_bytes: int
-    ) -> _Asking[_Round | None]:
+    ) -> _Round | None:
         source = self._source
         unknown = source.as_rows(masked, self._entries.values.new_ones(len(masked)))
         entries = self._entries.select(~self._entries.shared_with(unknown))
@@ -138,13 +116,16 @@ class _Search:
         if source.causal:
             entries, unknown = _strictly_upper(entries), _strictly_upper(unknown)
         target = source.target.with_entries(
-            entries, Mask(unknown, lists_known=False), self._signed, above_diagonal=source.causal
+            entries,
+            Mask(unknown, lists_known=False),
+            self._link.signed,
+            above_diagonal=source.causal,
         )
         affordable = _WORK_IN_A_ROUND / (self._job.entries * (rank + 8))
         steps = math.ceil(self._job.effort * max(_LEAST_STEPS, min(_STEPS_IN_A_ROUND, affordable)))
-        problem = Problem(target=target, offset="learn", ceiling=self._ceiling)
-        fit = yield stack.Job(problem, rank, start), steps
-        theta = balanced(fit.model._scaled(target))
+        problem = Problem(target=target, offset="learn", objective=Objective(self._link))
+        found = run(*problem.prepare(rank, start), Limits.checked(_TOLERANCE, steps, None), False)
+        theta = balanced(uninterrupted(found).model._scaled(target))
         stored = self._stored(theta, target, factor_bytes)
         return stored and _Round(theta, target, factor_bytes, stored)
 
@@ -162,9 +143,11 @@ class _Search:
         if parts is None:
             return None
         parts = parts._replace(
-            form="signed" if self._signed else "relu",
+            form="signed" if self._link.signed else "relu",
             offset=W.new_tensor(theta.offset).to(self._dtype),
-            ceiling=None if self._ceiling is None else W.new_tensor(self._ceiling).to(self._dtype),
+            ceiling=None
+            if self._link.ceiling is None
+            else W.new_tensor(self._link.ceiling).to(self._dtype),
             causal=causal,
         )
         whole = self._metric.completed(parts, self._job.nbytes, self._job.precision)
@@ -172,7 +155,7 @@ class _Search:
 
     def _hessians(self, theta: Factors, target: Target, left: bool) -> Tensor:
         """For each row of W, or column of H: over its active entries, and a little of the rest."""
-        residual = residual_pass(target, ceiling=self._ceiling)
+        residual = residual_pass(target, objective=Objective(self._link))
         pairs = outer_triangles(theta.H.T if left else theta.W)
         if left:
             active = residual(theta, right=pairs, pattern=True).right
@@ -183,5 +166,5 @@ class _Search:
 
 def _strictly_upper(lower: SparseRows) -> SparseRows:
     """The transpose behind an empty column, so that the diagonal too lies above the new one."""
-    (n, m), row_starts, columns, values = lower.transposed()
+    (n, m), row_starts, columns, values, _ = lower.transposed()
     return SparseRows((n, m + 1), row_starts, columns + 1, values)

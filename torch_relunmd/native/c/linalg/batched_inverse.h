@@ -2,13 +2,11 @@
 
 /* Gauss-Jordan in place, on rows of `padded` values. Such a matrix needs no pivoting. */
 INLINE void NAME(invert)(REAL *A, int64_t rank, int64_t padded, REAL *column) {
-    vector lane_indices;
-    UNROLL for (int lane = 0; lane < LANES; lane++) lane_indices[lane] = lane;
     for (int64_t k = 0; k < rank; k++) {
         for (int64_t i = 0; i < rank; i++) column[i] = A[i * padded + k];
         const REAL inverse = 1 / column[k];
         for (int64_t j = 0; j < padded; j += LANES) {
-            condition others = NONZERO(lane_indices - (REAL)(k - j));
+            condition others = NONZERO(NAME(lane_indices)() - (REAL)(k - j));
             vector row = KEEP(others, AT(A + k * padded + j)) + KEEP(~others, (vector){0} + 1);
             row *= inverse;
             for (int64_t i = 0; i < rank; i++)

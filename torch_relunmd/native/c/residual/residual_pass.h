@@ -19,35 +19,36 @@ FUNCTION void NAME(pack_strip)(void *context, int64_t part) {
     }
 }
 
-FUNCTION void NAME(sweep_tiles)(const Sweep *sweep, NAME(Scratch) own, int64_t top, int64_t height) {
+FUNCTION void NAME(sweep_tiles)(const Sweep *sweep, NAME(Scratch) scratch, int64_t top, int64_t height) {
     const Pass *pass = sweep->pass;
     const int64_t right_width = sweep->right_width, left_width = sweep->left_width;
     const int64_t rank = pass->W.columns;
     for (int j = 0; j < TILE_COLUMNS; j++)
-        own.tile->x[0][j] = own.tile->x[1][j] = sweep->entries->lists_known ? UNKNOWN : 0;
+        scratch.tile->x[0][j] = scratch.tile->x[1][j] = sweep->entries->lists_known ? UNKNOWN : 0;
     for (int64_t j = 0; j < sweep->width; j += TILE_COLUMNS) {
         int64_t width = least(TILE_COLUMNS, sweep->width - j), first = sweep->first + j;
         if (sweep->entries->upper && first + width <= top + 1) continue;
-        NAME(multiply)(height, round_up(width, LANES), rank, own.W, sweep->rank_width, 1,
-                       (REAL *)sweep->H + j * rank, TILE_COLUMNS, own.tile->E[0], TILE_COLUMNS, 0,
-                       (REAL)pass->offset);
-        const int sparse = own.tile->was_sparse[j / TILE_COLUMNS];
-        int64_t active = sparse ? NAME(to_sparse_residual)(own.tile, sweep, top, height, first, width)
-                                : NAME(to_residual)(own.tile, sweep, top, height, first, width);
-        own.tile->was_sparse[j / TILE_COLUMNS] = 100 * active < SPARSE_PERCENT * height * width;
-        const NAME(Operands) operands = {(REAL *)sweep->right + j * right_width, own.left,
-                                         own.E_right, own.left_E + j * left_width};
+        NAME(multiply)(height, round_up(width, LANES), rank, scratch.W, sweep->rank_width, 1,
+                       (REAL *)sweep->H + j * rank, TILE_COLUMNS, scratch.tile->E[0], TILE_COLUMNS, 0,
+                       (REAL)sweep->offset);
+        const int sparse = scratch.tile->was_sparse[j / TILE_COLUMNS];
+        int64_t active = sparse ? NAME(to_sparse_residual)(scratch.tile, sweep, top, height, first, width)
+                                : NAME(to_residual)(scratch.tile, sweep, top, height, first, width);
+        NAME(carry_sums)(scratch.tile);
+        scratch.tile->was_sparse[j / TILE_COLUMNS] = 100 * active < SPARSE_PERCENT * height * width;
+        const NAME(Operands) operands = {(REAL *)sweep->right + j * right_width, scratch.left,
+                                         scratch.E_right, scratch.left_E + j * left_width};
         if (!active || !(right_width + left_width)) continue;
         if (!sparse && 100 * active > DENSE_PERCENT * height * width) {
-            NAME(dense_products)(own.tile, height, width, operands, right_width, left_width);
+            NAME(dense_products)(scratch.tile, height, width, operands, right_width, left_width);
             continue;
         }
-        if (!sparse) NAME(list_active)(own.tile, height, width);
-        NAME(sparse_products)(own.tile, height, operands, right_width, left_width);
+        if (!sparse) NAME(list_active)(scratch.tile, height, width);
+        NAME(sparse_products)(scratch.tile, height, operands, right_width, left_width);
     }
 }
 
-FUNCTION void NAME(sweep_tile_row)(const Sweep *sweep, NAME(Scratch) own, int64_t top) {
+FUNCTION void NAME(sweep_tile_row)(const Sweep *sweep, NAME(Scratch) scratch, int64_t top) {
     const Pass *pass = sweep->pass;
     const View *W = &pass->W, *left = &pass->left;
     const int64_t height = least(sweep->tile_height, W->rows - top);
@@ -55,31 +56,32 @@ FUNCTION void NAME(sweep_tile_row)(const Sweep *sweep, NAME(Scratch) own, int64_
     const int64_t run = pass->shortlist && pass->shortlist->row_order ? 1 : height; /* adjacent rows */
     for (int64_t i = 0; i < height; i += run) {
         const int64_t row = row_at(pass->shortlist, top + i);
-        NAME(pack_rows)(own.W + i * sweep->rank_width, sweep->rank_width, W, row, run);
+        NAME(pack_rows)(scratch.W + i * sweep->rank_width, sweep->rank_width, W, row, run);
         if (left->data)
-            NAME(pack)(own.left + i * left_width, left_width, (REAL *)left->data + row * left->column_stride,
+            NAME(pack)(scratch.left + i * left_width, left_width, (REAL *)left->data + row * left->column_stride,
                        run, left->rows, left->column_stride, left->row_stride);
     }
-    memset(own.E_right, 0, round_up(height, BAND) * right_width * sizeof(REAL));
-    (pass->shortlist ? NAME(sweep_shortlist) : NAME(sweep_tiles))(sweep, own, top, height);
+    memset(scratch.E_right, 0, round_up(height, BAND) * right_width * sizeof(REAL));
+    (pass->shortlist ? NAME(sweep_shortlist) : NAME(sweep_tiles))(sweep, scratch, top, height);
     const int64_t columns = pass->right.columns;
     for (int64_t i = 0; i < height && columns; i++)
         NAME(unpad)((REAL *)pass->E_right + row_at(pass->shortlist, top + i) * columns,
-                    own.E_right + i * right_width, columns, sweep->first > 0);
+                    scratch.E_right + i * right_width, columns, sweep->first > 0);
 }
 
 FUNCTION void NAME(sweep_strip)(void *context, int64_t part) {
     const Sweep *sweep = context;
-    NAME(Scratch) own = NAME(scratch)(sweep, part);
+    NAME(Scratch) scratch = NAME(scratch)(sweep, part);
     if (sweep->first == 0) {
         /* Padding rows and columns are multiplied too, and their results dropped. */
-        memset(own.tile, 0, (char *)own.left_E - (char *)own.tile);
-        memset(own.marks, 0, sweep->row_room);
+        memset(scratch.tile, 0, (char *)scratch.left_E - (char *)scratch.tile);
+        memset(scratch.marks, 0, sweep->row_room);
+        scratch.tile->rule = NAME(rule)(&sweep->entries->objective, sweep->pass);
     }
-    memset(own.left_E, 0, round_up(sweep->width, BAND) * sweep->left_width * sizeof(REAL));
+    memset(scratch.left_E, 0, round_up(sweep->width, BAND) * sweep->left_width * sizeof(REAL));
     const int64_t step = sweep->parts * sweep->tile_height;
     for (int64_t top = part * sweep->tile_height; top < sweep->pass->W.rows; top += step)
-        NAME(sweep_tile_row)(sweep, own, top);
+        NAME(sweep_tile_row)(sweep, scratch, top);
 }
 
 /* Add the threads' shares of left @ E, in a fixed order. */
@@ -99,7 +101,8 @@ FUNCTION void NAME(reduce_strip)(void *context, int64_t part) {
 
 FUNCTION int NAME(residual_pass)(const Machine *machine, const Entries *entries, Pass *pass) {
     const int64_t m = pass->W.rows, n = pass->H.columns, rank = pass->W.columns;
-    Sweep sweep = {.entries = entries, .pass = pass};
+    const int is_signed = entries->objective.is_signed != 0;
+    Sweep sweep = {.entries = entries, .pass = pass, .offset = is_signed ? 0 : pass->offset};
     sweep.rank_width = round_up(rank, LANES);
     sweep.right_width = round_up(pass->right.columns, LANES);
     sweep.left_width = round_up(pass->left.rows, LANES);
@@ -146,13 +149,12 @@ FUNCTION int NAME(residual_pass)(const Machine *machine, const Entries *entries,
         run_parts(machine, NAME(sweep_strip), &sweep, sweep.parts);
         if (pass->left.data) run_parts(machine, NAME(reduce_strip), &sweep, sweep.parts);
     }
-    pass->latent_loss = pass->true_loss = pass->total = 0;
-    for (int64_t part = 0; part < sweep.parts; part++) {
-        const NAME(Tile) *tile = NAME(scratch)(&sweep, part).tile;
-        pass->latent_loss += tile->latent_loss;
-        pass->true_loss += tile->true_loss;
-        pass->total += tile->total;
+    for (int k = 0; k < 4; k++) {
+        pass->sums[k] = 0;
+        for (int64_t part = 0; part < sweep.parts; part++)
+            pass->sums[k] += NAME(scratch)(&sweep, part).tile->all_sums[k];
     }
+    if (is_signed && pass->offset > 0 && !pass->pattern) pass->sums[2] = 0; /* no threshold is left */
     free(memory);
     return 0;
 }

@@ -18,14 +18,14 @@ INLINE int64_t NAME(scratch_bytes)(const Sweep *sweep) {
 }
 
 INLINE NAME(Scratch) NAME(scratch)(const Sweep *sweep, int64_t part) {
-    NAME(Scratch) own;
-    own.tile = (void *)(sweep->scratch + part * NAME(scratch_bytes)(sweep));
-    own.W = (REAL *)((char *)own.tile + round_up(sizeof *own.tile, 64));
-    own.left = own.W + TILE_ROWS * sweep->rank_width;
-    own.E_right = own.left + TILE_ROWS * sweep->left_width;
-    own.left_E = own.E_right + TILE_ROWS * sweep->right_width;
-    own.values = own.left_E + sweep->strip * sweep->left_width;
-    own.columns = (int32_t *)(own.values + ROW_LISTS * sweep->row_room);
-    own.marks = (uint8_t *)(own.columns + ROW_LISTS * sweep->row_room);
-    return own;
+    NAME(Scratch) scratch;
+    scratch.tile = (void *)(sweep->scratch + part * NAME(scratch_bytes)(sweep));
+    scratch.W = (REAL *)((char *)scratch.tile + round_up(sizeof *scratch.tile, 64));
+    scratch.left = scratch.W + TILE_ROWS * sweep->rank_width;
+    scratch.E_right = scratch.left + TILE_ROWS * sweep->left_width;
+    scratch.left_E = scratch.E_right + TILE_ROWS * sweep->right_width;
+    scratch.values = scratch.left_E + sweep->strip * sweep->left_width;
+    scratch.columns = (int32_t *)(scratch.values + ROW_LISTS * sweep->row_room);
+    scratch.marks = (uint8_t *)(scratch.columns + ROW_LISTS * sweep->row_room);
+    return scratch;
 }

@@ -122,11 +122,11 @@ static void screen_part(void *context, int64_t part) {
                 search_block(job, top, height, j, found, counts);
         for (int64_t i = 0; i < height; i++) {
             const int64_t row = row_at(&screen->list, top + i);
-            int32_t *own = found + i * room;
-            if (screen->fine_W && counts[i] < room) counts[i] = sift_row(screen, top + i, own, counts[i]);
+            int32_t *columns = found + i * room;
+            if (screen->fine_W && counts[i] < room) counts[i] = sift_row(screen, top + i, columns, counts[i]);
             if (screen->bounds && counts[i] < room)
-                counts[i] = restore_order(screen, row, own, counts[i], found + SCREEN_ROWS * room);
-            keep_row(job, row, own, counts[i]);
+                counts[i] = restore_order(screen, row, columns, counts[i], found + SCREEN_ROWS * room);
+            keep_row(job, row, columns, counts[i]);
         }
     }
 }

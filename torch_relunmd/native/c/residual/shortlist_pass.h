@@ -5,7 +5,7 @@
 /* The values of Θ at these entries, DOTS at a time. */
 INLINE void NAME(evaluate)(NAME(RowEntries) entries, const Sweep *sweep, const REAL *w) {
     const int64_t width = sweep->rank_width;
-    const REAL *Ht = sweep->H, offset = (REAL)sweep->pass->offset;
+    const REAL *Ht = sweep->H, offset = (REAL)sweep->offset;
     memset(entries.columns + entries.count, 0, DOTS * sizeof(int32_t));
     for (int64_t k = 0; k < entries.count; k += DOTS) {
         const REAL *h[DOTS];
@@ -20,8 +20,8 @@ INLINE void NAME(evaluate)(NAME(RowEntries) entries, const Sweep *sweep, const R
 
 /* Keep the known zeros of X among the columns from `*at` on (all, if NULL) where Θ is positive. */
 FUNCTION int64_t NAME(find_positive)(NAME(RowEntries) entries, const Sweep *sweep, const REAL *w,
-                                     int64_t row, const uint8_t *marks, const int32_t *columns,
-                                     int64_t *at, int64_t stop) {
+                                     const NAME(Rule) *rule, int64_t row, const uint8_t *marks,
+                                     const int32_t *columns, int64_t *at, int64_t stop) {
     const int64_t first = sweep->first, end = first + sweep->width;
     const int64_t lowest = sweep->entries->upper ? row + 1 - first : 0;
     const uint8_t known_zero = sweep->entries->lists_known ? IN_MASK : 0;
@@ -38,7 +38,8 @@ FUNCTION int64_t NAME(find_positive)(NAME(RowEntries) entries, const Sweep *swee
     /* Through words of bits: where a store's address depends on data, later loads may wait for it. */
     int64_t count = 0;
     for (int64_t k = 0; k < entries.count; k += 64) {
-        uint64_t kept = NAME(positive_bits)(entries.values + k) & bits_below(entries.count - k);
+        uint64_t kept = NAME(positive_bits)(entries.values + k, rule->is_signed, rule->shift) &
+                        bits_below(entries.count - k);
         for (uint64_t bits = kept; bits; bits &= bits - 1) {
             const int64_t j = entries.columns[k + __builtin_ctzll(bits)];
             kept ^= bits & -bits & -(uint64_t)((marks[j] != known_zero) | (j < lowest));
@@ -56,10 +57,10 @@ FUNCTION int64_t NAME(find_positive)(NAME(RowEntries) entries, const Sweep *swee
 INLINE int64_t NAME(merge)(NAME(RowEntries) entries, NAME(RowEntries) more) {
     int64_t a = entries.count, b = more.count, end = a + b, to = end;
     while (b) {
-        const int32_t own = a ? entries.columns[a - 1] : -1, other = more.columns[b - 1];
-        entries.values[--to] = own > other ? entries.values[a - 1] : more.values[b - 1];
-        entries.columns[to] = own > other ? own : other;
-        a -= own >= other, b -= other >= own;
+        const int32_t last = a ? entries.columns[a - 1] : -1, other = more.columns[b - 1];
+        entries.values[--to] = last > other ? entries.values[a - 1] : more.values[b - 1];
+        entries.columns[to] = last > other ? last : other;
+        a -= last >= other, b -= other >= last;
     }
     if (to == a) return end;
     memmove(entries.columns + a, entries.columns + to, (end - to) * sizeof(int32_t));
@@ -77,12 +78,29 @@ INLINE int64_t NAME(mark)(uint8_t *marks, const Sweep *sweep, const Rows *rows, 
     return at + count;
 }
 
+/* Turn `count` entries of Θ into residuals. X has `given` nonzeros there, and then zeros. */
+INLINE void NAME(row_residuals)(NAME(Tile) *tile, REAL *theta, const REAL *x,
+                                const REAL *weights, int64_t given, int64_t count) {
+    for (int64_t from = 0; from < count; from += GATHERED) {
+        const int64_t length = least(GATHERED, count - from);
+        for (int64_t k = 0; k < length; k += LANES) {
+            const int64_t some = most(0, least(LANES, given - from - k));
+            const condition inside = AT_MOST(NAME(lane_indices)(), (vector){0} + (REAL)(length - k - 1));
+            AT(tile->gathered.x + k) = PICK(inside, NAME(load_first)(x + from + k, some), (vector){0} + UNKNOWN);
+            if (weights) AT(tile->gathered.weights + k) = NAME(load_first)(weights + from + k, some);
+        }
+        NAME(residuals)(&tile->rule, theta + from, tile->gathered.x,
+                        weights ? tile->gathered.weights : NULL, length, &tile->sums);
+    }
+}
+
 /* The nonzeros of one row of E, in `entries`; the losses are added to the tile's. */
 INLINE int64_t NAME(shortlist_residual)(NAME(Tile) *tile, NAME(RowEntries) entries,
                                         NAME(RowEntries) spare, uint8_t *marks, const Sweep *sweep,
                                         const REAL *w, int64_t row) {
     const Rows *nonzeros = &sweep->entries->nonzeros, *mask = &sweep->entries->mask;
     const Shortlist *list = sweep->pass->shortlist;
+    const NAME(Rule) *rule = &tile->rule;
     const int64_t from = sweep->cursors[row];
     if (mask->row_starts) NAME(mark)(marks, sweep, mask, row, sweep->mask_cursors[row], IN_MASK);
     sweep->cursors[row] = NAME(mark)(marks, sweep, nonzeros, row, from, IN_X);
@@ -93,13 +111,13 @@ INLINE int64_t NAME(shortlist_residual)(NAME(Tile) *tile, NAME(RowEntries) entri
 
     NAME(RowEntries) up = {entries.columns + entries.count, entries.values + entries.count, 0};
     if (list->whole_rows && list->whole_rows[row]) {
-        up.count = NAME(find_positive)(up, sweep, w, row, marks, NULL, NULL, 0);
+        up.count = NAME(find_positive)(up, sweep, w, rule, row, marks, NULL, NULL, 0);
     } else {
-        up.count = NAME(find_positive)(up, sweep, w, row, marks, list->columns,
+        up.count = NAME(find_positive)(up, sweep, w, rule, row, marks, list->columns,
                                        &sweep->shortlist_cursors[row], list->stops[row]);
         int64_t at = sweep->first_whole_column;
         if (at < list->whole_column_count) {
-            spare.count = NAME(find_positive)(spare, sweep, w, row, marks, list->whole_columns, &at,
+            spare.count = NAME(find_positive)(spare, sweep, w, rule, row, marks, list->whole_columns, &at,
                                               list->whole_column_count);
             up.count = NAME(merge)(up, spare);
         }
@@ -108,21 +126,10 @@ INLINE int64_t NAME(shortlist_residual)(NAME(Tile) *tile, NAME(RowEntries) entri
     if (mask->row_starts)
         sweep->mask_cursors[row] = NAME(mark)(marks, sweep, mask, row, sweep->mask_cursors[row], 0);
 
-    NAME(Sums) sums = {0};
-    const REAL *x = (const REAL *)nonzeros->values + from, leak = (REAL)sweep->pass->leak;
-    const REAL ceiling = (REAL)sweep->entries->ceiling;
-    for (int64_t k = 0; k < entries.count; k++)
-        entries.values[k] = NAME(at_nonzero)(&sums, entries.values[k], x[k], leak, ceiling);
-    for (int64_t k = 0; k < up.count; k++)
-        up.values[k] = NAME(at_zero)(&sums, up.values[k], leak, ceiling);
-    entries.count += up.count;
-    if (sweep->pass->pattern) {
-        sums.total = 0;
-        for (int64_t k = 0; k < entries.count; k++)
-            sums.total += entries.values[k] = entries.values[k] != 0;
-    }
-    NAME(add_sums)(tile, sums);
-    return entries.count;
+    const REAL *x = (const REAL *)nonzeros->values + from;
+    const REAL *weights = nonzeros->weights ? (const REAL *)nonzeros->weights + from : NULL;
+    NAME(row_residuals)(tile, entries.values, x, weights, entries.count, entries.count + up.count);
+    return entries.count + up.count;
 }
 
 /* Within a strip, each row's entries lie far from the last row's. */
@@ -137,19 +144,20 @@ INLINE void NAME(fetch_row)(const Sweep *sweep, int64_t row) {
     }
 }
 
-FUNCTION void NAME(sweep_shortlist)(const Sweep *sweep, NAME(Scratch) own, int64_t top,
+FUNCTION void NAME(sweep_shortlist)(const Sweep *sweep, NAME(Scratch) scratch, int64_t top,
                                     int64_t height) {
     const int64_t right_width = sweep->right_width, left_width = sweep->left_width;
     const Shortlist *list = sweep->pass->shortlist;
     const int64_t last = (ROW_LISTS - 1) * sweep->row_room;
-    NAME(RowEntries) entries = {own.columns, own.values, 0};
-    const NAME(RowEntries) spare = {own.columns + last, own.values + last, 0};
-    NAME(Operands) operands = {sweep->right, own.left, own.E_right, own.left_E};
+    NAME(RowEntries) entries = {scratch.columns, scratch.values, 0};
+    const NAME(RowEntries) spare = {scratch.columns + last, scratch.values + last, 0};
+    NAME(Operands) operands = {sweep->right, scratch.left, scratch.E_right, scratch.left_E};
     for (int64_t i = 0; i < height; i++) {
         if (i + 1 < height) NAME(fetch_row)(sweep, row_at(list, top + i + 1));
-        entries.count = NAME(shortlist_residual)(own.tile, entries, spare, own.marks, sweep,
-                                                 own.W + i * sweep->rank_width, row_at(list, top + i));
+        entries.count = NAME(shortlist_residual)(scratch.tile, entries, spare, scratch.marks, sweep,
+                                                 scratch.W + i * sweep->rank_width, row_at(list, top + i));
         NAME(row_products)(entries, operands, right_width, left_width);
         operands.E_right += right_width, operands.left += left_width;
     }
+    NAME(carry_sums)(scratch.tile);
 }

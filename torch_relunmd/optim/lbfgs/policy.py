@@ -1,41 +1,80 @@
-"""Which loss scaled L-BFGS descends at each step.
+"""What scaled L-BFGS decides from plain numbers. Every tuned one is here, with its reason.
 
-A cycle has two phases. While it *anneals*, a fading l2 term keeps the factors from growing early,
-which would make the problem stiff, and a share of the latent loss, the *leak*, pulls up positive
-entries that are stuck below zero. Then it *polishes* on the true loss for as long as that pays.
-Each later cycle is longer and starts with more shrinkage, to leave the last one's local minimum.
+The search runs in cycles of two phases. While it *anneals*, a share of the latent loss, the *leak*,
+pulls up entries that are stuck below zero, and a fading l2 term, the *shrinkage*, keeps the factors
+from growing early, which would make the problem stiff. Then it *polishes* the true loss.
 
-Where the first steps leave much of X unexplained, most of the error lies in stuck entries. Whether
-they are best pulled up or given up depends on the rank, so the leak is then *paced*: it starts
-high, stays while the loss falls fast, and then steps down.
+A rule stays only if it earns 2%, in error or in time, over the matrices of docs/benchmarks.md or
+over the papers' among them. That page has what each earns.
 """
 
 from __future__ import annotations
 
 import math
-from typing import NotRequired, TypedDict
+from typing import Literal, NotRequired, TypedDict
 
-from ...target import Target
+# A start that leaves over this share of the loss of zeros is set beside a plain low-rank fit.
+DOUBTFUL = 0.5
+# From a poor subspace UUᵀ can settle with some rows mirrored, so it gets more of these.
+ALTERNATIONS, SYMMETRIC_ALTERNATIONS = 2, 8
 
 _FIRST_LENGTH = 80
+# The steps in which annealing must beat the best start; or a short fit could gain nothing.
+_COLD_TRIAL, _WARM_TRIAL = 20, 8
 STEADY_LEAK = 0.1
-_PACED_LEAKS = 0.4, 0.4, 0.13, 0.04  # in each quarter of the annealing
-# The least error that calls for those; and the least steps, since a high leak pays only late.
-_PACED_ERROR, _PACED_STEPS = 0.5, 200
-# The high leak lasts a quarter longer whenever the last quarter lowered the loss by this share.
-# In the first cycle it ends at once if even doubling the steps did not.
+# Where over this share of the loss is left, most of it lies in stuck entries. The leak is then
+# *paced*: it has these values in the four quarters of the annealing.
+_PACED_ABOVE, _PACED_LEAKS = 0.25, (0.4, 0.4, 0.13, 0.04)
+# The rank decides whether stuck entries are best pulled up or given up. So the high leak lasts for
+# as long as a quarter more steps gain this share, and ends early if even doubling them does not.
 _FAST = 0.08
-# The l2 term as a share of the best loss, when a cycle begins; and what annealing leaves of it.
+# The shrinkage over the best loss as a cycle begins; more in later ones, to leave a local minimum.
 _FIRST_SHRINKAGE, _LATER_SHRINKAGE, _FADE = 0.2, 2.0, 0.03
-# Polishing ends when a quarter more steps lower the loss by less than this share.
-_SLOW = 0.02
+_SLOW = 0.02  # polishing ends when a quarter more steps gain less than this share
+
+# A preconditioner for each row halves the steps, but takes r times the memory of the factors. It is
+# allowed more where X is sparse, since rows then differ far more, and passes are dear beside it.
+_BY_ROW_NUMBERS, _SPARSE_BY_ROW_NUMBERS = 1 << 22, 1 << 25
+# Making it costs several passes. Where X is sparse it pays at once, and ages fast in a young fit.
+_BY_ROW_AFTER, _BY_ROW_EVERY, _SPARSE_EVERY, _YOUNG = 16, 40, 10, 200
+_SHARED_EVERY = 4
+
+# The textbook's numbers for a backtracking line search.
+LINE_SEARCH_TRIALS, _SUFFICIENT_DECREASE = 10, 1e-4
+
+ScalingKind = Literal["shared", "sized", "by row"]
+
+
+def renewal(steps: int, pairs: int, sparse: bool, numbers: int) -> tuple[ScalingKind | None, bool]:
+    """The kind of preconditioner that is due, if any; and whether to refit its size."""
+    due = pairs < _SHARED_EVERY - 1 or pairs % _SHARED_EVERY == 0
+    age = steps if sparse else steps - _BY_ROW_AFTER
+    by_row = age >= 0 and 0 < numbers <= (_SPARSE_BY_ROW_NUMBERS if sparse else _BY_ROW_NUMBERS)
+    if not (by_row or sparse):
+        return "shared" if due else None, due
+    every = min(_SPARSE_EVERY * (1 + steps // _YOUNG), _BY_ROW_EVERY) if sparse else _BY_ROW_EVERY
+    if age % every and pairs:
+        return None, due
+    return "by row" if by_row else "sized", True
+
+
+def clipped_weight(share_left: float) -> float:
+    """What a clipped entry counts in a row's Hessian. The nearer the fit, the fewer come up."""
+    return min(max(0.2 * math.pow(share_left, 0.25), 1e-4), 0.1)
+
+
+def shortening(rise: float, slope: float) -> float:
+    """1 if a step went down far enough. Else what to multiply it by: the parabola's minimum."""
+    if rise <= _SUFFICIENT_DECREASE * slope:
+        return 1.0
+    return min(0.5, max(0.1, -slope / (2 * (rise - slope))))
 
 
 class _Cycle(TypedDict):
     age: int  # steps since the cycle began
-    share: float  # of the best loss that its l2 term starts at
+    share: float  # of the best loss that its shrinkage starts at
     size: float  # the largest squared norm of the factors in it
-    mark: float  # the loss at the last check on polishing
+    mark: float  # the loss at the last check
     next_check: int
     over: bool
 
@@ -44,8 +83,8 @@ class ScheduleMemory(_Cycle):
     steps: int
     cycle: int
     length: int  # of this cycle's annealing
-    paced: NotRequired[bool]  # whether the leak follows the fit; older states lack it
-    start: NotRequired[float]  # the loss of a warm start, during the first cycle
+    paced: NotRequired[bool]  # format 1 lacks it
+    start: NotRequired[float]  # the loss that the first cycle has to beat
 
 
 class Schedule:
@@ -55,12 +94,11 @@ class Schedule:
         self._memory = memory
 
     @staticmethod
-    def first_memory(cold: bool, loss: float, error: float, budget: int | None) -> ScheduleMemory:
+    def first_memory(cold: bool, best_loss: float, share_left: float) -> ScheduleMemory:
         """A start that is not ``cold`` is worth keeping, so its first cycle does not shrink it."""
-        cycle, start = _new_cycle(_FIRST_SHRINKAGE if cold else 0.0), math.inf if cold else loss
-        paced = error > _PACED_ERROR and (budget is None or budget >= _PACED_STEPS)
+        cycle, paced = _new_cycle(_FIRST_SHRINKAGE if cold else 0.0), share_left > _PACED_ABOVE
         return ScheduleMemory(
-            steps=0, cycle=0, length=_FIRST_LENGTH, paced=paced, start=start, **cycle
+            steps=0, cycle=0, length=_FIRST_LENGTH, paced=paced, start=best_loss, **cycle
         )
 
     @property
@@ -80,7 +118,7 @@ class Schedule:
 
     @property
     def has_lost_its_start(self) -> bool:
-        """Whether the first cycle ended above a warm start. The next then polishes that instead."""
+        """Whether the first cycle failed to beat the best start, which is then polished."""
         return self._memory["mark"] > self._memory.get("start", math.inf)
 
     @property
@@ -92,7 +130,7 @@ class Schedule:
         recovered = memory["length"] * (1.25 if memory["cycle"] or self._is_paced else 1)
         return self.cycle_is_over or memory["age"] >= recovered
 
-    def shrinkage(self, best_loss: float, target: Target, size: float) -> float:
+    def shrinkage(self, best_loss: float, nothing: float, size: float) -> float:
         """The weight of the l2 term, for factors of squared norm ``size``."""
         memory = self._memory
         # The largest size seen, or shrinking would raise the weight and collapse the factors.
@@ -100,7 +138,7 @@ class Schedule:
         if not (self._annealing and memory["size"]):
             return 0.0
         # Where the factors explain little of X, a term the size of the loss would erase them.
-        loss = min(best_loss, max(0.0, target.scaled_norm**2 - best_loss))
+        loss = min(best_loss, max(0.0, nothing - best_loss))
         return float(
             memory["share"] * _FADE ** (memory["age"] / memory["length"]) * loss / memory["size"]
         )
@@ -110,8 +148,10 @@ class Schedule:
         memory = self._memory
         memory["steps"] += 1
         memory["age"] += 1
-        if self._annealing:
-            memory["age"] += stuck * memory["length"] // 8
+        trial = _COLD_TRIAL if memory["share"] else _WARM_TRIAL
+        if memory["steps"] == trial and loss > memory.get("start", math.inf):
+            memory.update({"mark": loss, "over": True})
+        elif self._annealing:
             if self._is_paced:
                 self._pace(loss)
         elif stuck or memory["age"] >= memory["next_check"]:
