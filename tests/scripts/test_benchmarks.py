@@ -93,7 +93,10 @@ def test_completion_nears_the_hidden_matrix_but_not_below_its_noise(run):
 def test_momentum_and_a_learned_offset_help_the_symmetric_model(run):
     grams, (graph,) = run("papers.py symmetric graphs")
     assert len(grams) == 8
-    assert all(row["learned offset, rank r̄"] < 0.5 < row["β = 1"] < row["β = 0"] for row in grams)
+    assert all(
+        row["learned offset, rank r̄"] < 0.5 < row["AAPB, frobenius"] < row["APB, frobenius"]
+        for row in grams
+    )
     assert graph["ours"] < min(graph["AAPB"], graph["symmetric NMF"]) < 1
 
 

@@ -215,7 +215,7 @@ def from_description(description: str) -> Loss:
         kinds += base.__subclasses__()
     for kind in [*COMPILED, *kinds[::-1]]:
         if kind.__name__ == name:
-            loss = object.__new__(kind)
+            loss: Loss = object.__new__(kind)
             vars(loss).update(settings)
             return loss
     return _Undefined(description)
