@@ -11,7 +11,7 @@ from torch import Tensor
 from .loader import Library
 from .structs import pointer
 
-_FORMATS = {torch.float32: 0, torch.bfloat16: 1, torch.float16: 2}
+FORMATS = {torch.float32: 0, torch.bfloat16: 1, torch.float16: 2}
 
 
 class Layer(Structure):
@@ -55,14 +55,14 @@ def _run(
     library: Library, name: str, x: Tensor, weight: Tensor, bias: Tensor | None, *extra: float
 ) -> Tensor | None:
     (outputs, inputs), (*batch, width), dtype = weight.shape, x.shape, x.dtype
-    alike = dtype in _FORMATS and x.is_cpu and weight.is_cpu and weight.dtype is dtype
+    alike = dtype in FORMATS and x.is_cpu and weight.is_cpu and weight.dtype is dtype
     if not alike or width != inputs or not (bias is None or _fits(bias, (outputs,), dtype)):
         return None
     narrow = dtype is not torch.float32
     x = (x.float() if narrow else x).contiguous()
     output = x.new_empty((*batch, outputs))
     arrays = x.data_ptr(), output.data_ptr(), weight.data_ptr(), pointer(bias)
-    library.call(name, dtype, Layer(*arrays, prod(batch), inputs, outputs, _FORMATS[dtype], *extra))
+    library.call(name, dtype, Layer(*arrays, prod(batch), inputs, outputs, FORMATS[dtype], *extra))
     return output.to(dtype) if narrow else output
 
 

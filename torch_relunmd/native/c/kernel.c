@@ -7,6 +7,7 @@
 #include <immintrin.h>
 #endif
 
+#include "attention/job.h"
 #include "job.h"
 #include "memory.h"
 #include "threads.h"
@@ -202,6 +203,7 @@ EXPORT(invert_batch, Batch)
 EXPORT(outer_triangles, Batch)
 EXPORT(direction, Direction)
 EXPORT(thin_product, Product)
+EXPORT(attend, Attention)
 
 int nmd_residual_pass(const Machine *machine, const Entries *entries, Pass *pass) {
     static int (*const variants[][2])(const Machine *, const Entries *, Pass *) =

@@ -22,6 +22,10 @@
 
 #include "lbfgs.h"
 
+#include "attention/picking.h"
+
+#include "attention/attend.h"
+
 #undef REAL
 #undef WHOLE
 #undef vector

@@ -8,10 +8,11 @@
 #include <immintrin.h>
 #endif
 
+#include "../formats.h"
 #include "../job.h"
 #include "../threads.h"
 
-/* native/gating.py mirrors this struct and the formats. All arrays are contiguous. */
+/* native/gating.py mirrors this struct. All arrays are contiguous. */
 typedef struct {
     const float *input; /* (tokens, inputs) */
     float *output;      /* (tokens, outputs) */
@@ -22,8 +23,6 @@ typedef struct {
     int64_t rank;
     double closed; /* the output of a unit that is not picked */
 } Layer;
-
-enum { FLOAT32, BFLOAT16, FLOAT16, FORMATS };
 
 enum {
     ROWS = 4,                /* of weights, read side by side */
@@ -52,21 +51,6 @@ static inline int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
 /* Where a part's share of `length` begins; shares are multiples of `unit`. */
 static inline int64_t boundary(const Call *call, int64_t length, int64_t part, int64_t unit) {
     return least((length + unit - 1) / unit * part / call->parts * unit, length);
-}
-
-static inline float from_bits(uint32_t bits) {
-    float value;
-    memcpy(&value, &bits, sizeof value);
-    return value;
-}
-
-static inline float entry(const void *array, int64_t index, int format) {
-    if (format == FLOAT32) return ((const float *)array)[index];
-    const uint32_t bits = ((const uint16_t *)array)[index];
-    if (format == BFLOAT16) return from_bits(bits << 16);
-    const uint32_t shifted = (bits & 0x8000) << 16 | (bits & 0x7fff) << 13;
-    if ((bits & 0x7c00) == 0x7c00) return from_bits(shifted | 0x7f800000); /* infinity or NaN */
-    return from_bits(shifted) * 0x1p112f;
 }
 
 #define NAME(name) name##_portable
