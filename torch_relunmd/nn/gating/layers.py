@@ -91,7 +91,7 @@ class GatedLinear(nn.Linear):
         weight, bias, predictor = self.weight, self.bias, self.predictor
         if isinstance(input, Tensor) and input.is_nested:
             return _on_nested(self, input)
-        if _is_eager(input, weight):
+        if is_eager(input, weight):
             predictor.check_weight(weight)
             if library := _library_for(input, weight):
                 held: Any = predictor._buffers  # as attributes they would cost microseconds
@@ -114,7 +114,7 @@ class SparseInputLinear(nn.Linear):
 
     def forward(self, input: Tensor) -> Tensor:
         weight, bias = self.weight, self.bias
-        if _is_eager(input, weight) and not input.is_nested:
+        if is_eager(input, weight) and not input.is_nested:
             if library := _library_for(input, weight):
                 output = kernel.sparse_input_linear(library, input, weight, bias)
                 if output is not None:
@@ -182,7 +182,7 @@ def _keep_off_fused_path(*_: object) -> None:
     """Its presence is all that counts."""
 
 
-def _is_eager(x: Tensor, weight: Tensor) -> bool:
+def is_eager(x: Tensor, weight: Tensor) -> bool:
     """Whether values may be looked at: nothing is tracing, compiling or transforming this call."""
     return not (
         torch.compiler.is_compiling()

@@ -1,0 +1,1 @@
+"""Read only those keys of a cache that a thin product picks."""
