@@ -12,12 +12,15 @@ from typing import Any, NoReturn
 import torch
 from torch import nn
 
+from ..attention_gates.gate import LEAST_KEYS, KeyGate
+from ..attention_gates.routing import GATE, set_gate
 from .layers import GatedLinear, Predictor, SparseInputLinear, lay_out
 
 Undo = Callable[[], None]
 
-FORMAT = 1
+FORMAT = 2  # which adds attention; gates without it are described in format 1
 _OURS = GatedLinear, SparseInputLinear
+_DAMAGED = "The description of the gates is damaged; save the network again."
 
 
 def convert(layer: nn.Linear, kind: type[nn.Linear], predictor: Predictor | None = None) -> None:
@@ -34,22 +37,26 @@ def snapshot(net: nn.Module) -> Undo:
     """A function that brings back the gates that ``net`` has now, and no others."""
     layers: list[Any] = [layer for layer in net.modules() if type(layer) in (nn.Linear, *_OURS)]
     before = [(layer, type(layer), layer._modules.get("predictor")) for layer in layers]
+    key_gates: list[Any] = [(module, module._modules.get(GATE)) for module in net.modules()]
 
     def undo() -> None:
         for layer, kind, predictor in before:
             if (type(layer), layer._modules.get("predictor")) != (kind, predictor):
                 convert(layer, kind, predictor)
+        for module, gate in key_gates:
+            set_gate(module, gate)
         guard_saving(net)
 
     return undo
 
 
 def remove_gates(net: nn.Module) -> Undo:
-    """Make every gated layer, and its reader, the ``nn.Linear`` that it was."""
+    """Make every gated layer, and its reader, the ``nn.Linear`` that it was; attention too."""
     undo = snapshot(net)
     for layer in list(net.modules()):
         if isinstance(layer, _OURS):
             convert(layer, nn.Linear)
+        set_gate(layer, None)
     guard_saving(net)
     return undo
 
@@ -64,14 +71,24 @@ def describe_gates(net: nn.Module) -> dict[str, Any] | None:
     modules = dict(net.named_modules())
     ranks = {n: len(m.predictor.down) for n, m in modules.items() if type(m) is GatedLinear}
     readers = [name for name, m in modules.items() if type(m) is SparseInputLinear]
-    return {"format": FORMAT, "ranks": ranks, "readers": readers} if ranks or readers else None
+    attention = {
+        name: {"shape": list(gate.shape), "keys": gate.keys, "context": gate.context}
+        for name, module in modules.items()
+        if isinstance(gate := module._modules.get(GATE), KeyGate)
+    }
+    if attention:
+        return {"format": FORMAT, "ranks": ranks, "readers": readers, "attention": attention}
+    return {"format": 1, "ranks": ranks, "readers": readers} if ranks or readers else None
 
 
 def rebuild_gates(net: nn.Module, description: Mapping[str, Any] | None) -> Undo:
     """Give ``net`` the described gates and no others, all or none; they await their state."""
     ranks, readers = ({}, []) if description is None else _checked(net, description)
+    key_gates = _key_gates(net, description.get("attention", {})) if description else {}
     undo = remove_gates(net)
     try:
+        for module, gate in key_gates.items():
+            set_gate(module, gate)
         for layer, rank in ranks.items():
             with torch.inference_mode(False):
                 convert(layer, GatedLinear, Predictor(layer.weight, rank))
@@ -88,7 +105,7 @@ def guard_saving(net: nn.Module) -> None:
     """Hugging Face's ``from_pretrained`` would drop the gates, so its saving is refused."""
     for module in net.modules():
         if hasattr(type(module), "save_pretrained"):
-            if any(isinstance(part, GatedLinear) for part in module.modules()):
+            if any(isinstance(part, GatedLinear | KeyGate) for part in module.modules()):
                 vars(module).setdefault("save_pretrained", _refuse_to_save)
             elif vars(module).get("save_pretrained") is _refuse_to_save:
                 del vars(module)["save_pretrained"]
@@ -101,13 +118,31 @@ def _refuse_to_save(*_: object, **__: object) -> NoReturn:
     )
 
 
+def _key_gates(net: nn.Module, descriptions: Any) -> dict[nn.Module, KeyGate]:
+    modules, gates = dict(net.named_modules()), {}
+    try:
+        for name, given in descriptions.items():
+            if name not in modules:
+                raise ValueError(
+                    f"The saved network has a gate at {name}, which this one lacks; build the "
+                    "network as it was before gating."
+                )
+            held = [*modules[name].parameters(), *net.parameters()]
+            if min(*given["shape"], given["keys"] // LEAST_KEYS, given["context"]) < 1:
+                raise ValueError(_DAMAGED)
+            gates[modules[name]] = KeyGate(**given, device=held[0].device if held else None)
+    except (AttributeError, KeyError, TypeError, RuntimeError) as cause:
+        raise ValueError(_DAMAGED) from cause
+    return gates
+
+
 def _checked(net: nn.Module, description: Any) -> tuple[dict[nn.Linear, int], list[nn.Linear]]:
     kinds = {"format": int, "ranks": Mapping, "readers": list}
     given = description if isinstance(description, Mapping) else {}
     if isinstance(given.get("format"), int) and given["format"] > FORMAT:
         raise ValueError("These gates are from a newer torch_relunmd; upgrade the package.")
     if not all(isinstance(given.get(key), kind) for key, kind in kinds.items()):
-        raise ValueError("The description of the gates is damaged; save the network again.")
+        raise ValueError(_DAMAGED)
     modules: dict[str, Any] = dict(net.named_modules())
     for name in [*given["ranks"], *given["readers"]]:
         layer, rank = modules.get(str(name)), given["ranks"].get(str(name), 1)
