@@ -1,13 +1,16 @@
 """What users do with fits, models, metrics and tasks; each use takes a device and gives tensors."""
 
+import copy
 import warnings
 from functools import partial
 
 import dense
 import torch
+from nn.attention_gates import decoders
 
 import torch_relunmd as nmd
 from torch_relunmd import metrics, tasks
+from torch_relunmd.linalg import without_autocast
 from torch_relunmd.optim.registry import SOLVERS
 
 X = (dense.planted_symmetric(30, 4)[0] + dense.planted_symmetric(30, 2, 1, -1)[0]).float()
@@ -18,6 +21,7 @@ NOISE = dense.gaussian(160, 30).float()
 KNOWN = dense.random_mask(30, 30, 0.9)
 POINTS = dense.gaussian(30, 3).float()
 DISTANCES = (POINTS[:, None] - POINTS).square().sum(2)
+DECODER = decoders.HandWritten(rank=3)
 
 
 def fit(device, X=X, steps=3, **options):
@@ -110,6 +114,19 @@ def compression(device):
     return results
 
 
+def attention_gates(device):
+    net = copy.deepcopy(DECODER).to(device)
+    tokens = decoders.TOKENS.to(device)
+
+    def forward(net, batch):  # the network's own passes would follow the user's settings
+        with without_autocast(tokens.device):
+            return net(batch).shape
+
+    nmd.nn.gate_attention(net, 8, 3, tokens[:2], forward=forward, effort=0.02)
+    with without_autocast(tokens.device):
+        return [net.last(tokens)]
+
+
 USES = {
     **{name: partial(fit, solver=name, symmetric="apb" in name) for name in SOLVERS},
     **{name: partial(fit, init=name, offset="learn") for name in ("svd", "nuclear", "sphere")},
@@ -131,6 +148,7 @@ USES = {
             clustering,
             packing,
             compression,
+            attention_gates,
         )
     },
 }

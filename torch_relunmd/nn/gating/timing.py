@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -36,6 +36,13 @@ def speed_up(
     return sum(best[False]) / sum(best[True])
 
 
+def best_seconds(calls: Sequence[Callable[[Tensor], object]], tokens: Sequence[Tensor]) -> Tensor:
+    """Each call's best time on its token. They take turns."""
+    pairs = list(zip(calls, tokens, strict=True))
+    rounds = [[_seconds(*pair) for pair in pairs] for _ in range(_ROUNDS * _REPEATS)]
+    return torch.tensor(rounds, dtype=torch.float64, device="cpu").amin(0)
+
+
 def _caller(net: nn.Module, first: nn.Linear, second: nn.Linear) -> Callable[[Tensor], object]:
     for module in net.modules():
         # A gate costs this layer its fused path, so all of it is timed.
@@ -48,5 +55,5 @@ def _seconds(call: Callable[[Tensor], object], token: Tensor) -> float:
     started = time.perf_counter()
     call(token)
     if not token.is_cpu:
-        torch.accelerator.synchronize(token.device)
+        token.new_zeros(()).item()  # which waits for the device
     return time.perf_counter() - started
