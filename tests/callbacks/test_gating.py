@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from nn.attention_gates import decoders
 from nn.gating.networks import QUICK, error, gated, is_dense, mlp, tokens
 from torch import nn
 from torch.utils.data import DataLoader
@@ -41,8 +42,9 @@ def module_of(lightning):
     return Module()
 
 
-def trainer_of(lightning, epochs=1, **options):
-    callback = nmd.callbacks.NMDGating(rank=3, calibration=iter([DATA[:0], DATA]), **QUICK)
+def trainer_of(lightning, epochs=1, callback=None, **options):
+    batches = iter([DATA[:0], DATA])
+    callback = callback or nmd.callbacks.NMDGating(rank=3, calibration=batches, **QUICK)
     quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
     return lightning.Trainer(
         accelerator="cpu", max_epochs=epochs, callbacks=[callback], **quiet, **options
@@ -78,3 +80,38 @@ def test_what_cannot_work_is_refused_before_training(lightning):
     with pytest.raises(ValueError, match="spawned"):
         spawning.callbacks[0].setup(spawning, module, "fit")
     assert not module.trained_dense
+
+
+def test_keys_gate_the_attention_of_a_model_within(lightning):
+    class Module(lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.net = decoders.tiny().train()
+
+        def forward(self, tokens):
+            return self.net(tokens, labels=tokens)
+
+        def training_step(self, batch):
+            assert not decoders.gates(self)
+            return self(batch).loss
+
+        def test_step(self, batch):
+            assert len(decoders.gates(self)) == 2
+
+        def configure_optimizers(self):
+            return torch.optim.SGD(self.parameters(), 0.1)
+
+    module, batches = Module(), DataLoader(decoders.TOKENS, 5)
+    callback = nmd.callbacks.NMDGating(keys=16, **decoders.QUICK)
+    trainer = trainer_of(lightning, callback=callback)
+    trainer.fit(module, batches)
+    assert len(callback.report.layers) == 2
+    wanted = decoders.decoded(module.net)
+    trainer.test(module, batches, ckpt_path="best", verbose=False)  # which holds no gates
+    assert torch.equal(decoders.decoded(module.net), wanted)
+    nmd.nn.decompress(module)
+    nmd.nn.gate_attention(module.net, 16, **decoders.QUICK)
+    assert torch.equal(decoders.decoded(module.net), wanted)
+    module.net = decoders.tiny("gemma2", "eager")
+    with pytest.raises(ValueError, match="caps its scores"):
+        trainer_of(lightning, callback=callback).fit(module, batches)

@@ -1,19 +1,21 @@
-"""Gate a module's ReLU blocks after a fit."""
+"""Gate a module's ReLU blocks, or its attention, after a fit."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
+from ..nn.attention_gates import api as attention
+from ..nn.attention_gates.gate import KeyGate
 from ..nn.gating.api import Options, check_calibration, gate
 from ..nn.gating.blocks import find_blocks
 from ..nn.gating.layers import Predictor
-from ..nn.gating.report import GateReport
 from ..nn.gating.state import describe_gates, rebuild_gates, remove_gates
 from ..nn.selectors import Selection, read_selection
 from ..nn.trace.batches import Forward, as_batches, numbered_batches
@@ -23,19 +25,22 @@ from .trainer import as_in_training, from_first_process
 
 
 class NMDGating(Callback):
-    """Call ``nn.gate`` on the module when a fit ends. A later fit trains it dense, and gates anew.
+    """Call ``nn.gate``, or with ``keys`` ``nn.gate_attention``, on the module when a fit ends.
 
     By then Lightning has moved the module to the CPU, so that is where its speed is judged. A
-    module with nothing to gate is refused before training. It serves one device and DDP.
+    module with nothing to gate is refused before training. A later fit trains it dense, and gates
+    anew. It serves one device and DDP.
 
     Checkpoints hold the dense module; ``nn.save_compressed`` keeps the gates. If the Trainer loads
     a checkpoint into a gated module, to test, validate or predict, the gates are fitted again.
 
     ``rank``, ``layers``, ``exclude``, ``forward``, ``max_error``, ``effort`` and ``force`` are as
-    in ``nn.gate``.
+    in those functions.
 
     Args:
         keep: As in ``nn.gate``.
+        keys: As in ``nn.gate_attention``. To gate the ReLU blocks too, add a second callback.
+        context: As in ``nn.gate_attention``.
         calibration: Batches, such as a list or a DataLoader. They pass the same hooks as training
             batches do.
 
@@ -47,6 +52,8 @@ class NMDGating(Callback):
         self,
         keep: float = 0.2,
         *,
+        keys: int | None = None,
+        context: int | None = None,
         rank: int | None = None,
         calibration: Iterable[Any] | None = None,
         layers: Selection | None = None,
@@ -56,7 +63,13 @@ class NMDGating(Callback):
         effort: float = 1.0,
         force: bool = False,
     ) -> None:
-        self._options = Options.checked(keep, rank, max_error, effort, force)
+        if keys is None and context is not None:
+            raise ValueError("context is for gating attention; pass keys= too.")
+        self._options = (
+            Options.checked(keep, rank, max_error, effort, force)
+            if keys is None
+            else attention.Options.checked(keys, rank, context, max_error, effort, force)
+        )
         check_calibration(calibration)
         batches = as_batches(calibration)
         self._calibration = list(batches) if isinstance(batches, Iterator) else batches
@@ -65,7 +78,7 @@ class NMDGating(Callback):
         self._forward = forward
         self._on_load: RemovableHandle | None = None
         self._lost_gates = False
-        self.report: GateReport | None = None
+        self.report: Any = None
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if stage == "fit":
@@ -74,7 +87,7 @@ class NMDGating(Callback):
             self.report, self._lost_gates = None, False
         elif describe_gates(pl_module):
             register: Any = pl_module.register_load_state_dict_pre_hook
-            self._on_load = register(self._before_loading)
+            self._on_load = register(partial(self._before_loading, {*_gate_state(pl_module)}))
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if self._on_load is not None:
@@ -84,7 +97,11 @@ class NMDGating(Callback):
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         _, first = next(numbered_batches(self._calibration))
         one_batch = as_in_training(trainer, [first])
-        find_blocks(pl_module, one_batch, self._layers, self._exclude, self._forward)
+        arguments = pl_module, one_batch, self._layers, self._exclude, self._forward
+        if isinstance(self._options, Options):
+            find_blocks(*arguments)
+        else:
+            attention.sampled_layers(*arguments, self._options, tokens=1)
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._gate(trainer, pl_module)
@@ -98,17 +115,20 @@ class NMDGating(Callback):
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
-        for key in _predictor_state(pl_module):
+        for key in _gate_state(pl_module):
             checkpoint["state_dict"].pop(key, None)
 
-    def _before_loading(self, module: nn.Module, state: dict[str, Tensor], *_: object) -> None:
-        if not _predictor_state(module).keys() <= state.keys():
+    def _before_loading(
+        self, needed: set[str], module: nn.Module, state: dict[str, Tensor], *_: object
+    ) -> None:
+        if not needed <= state.keys():
             remove_gates(module)
             self._lost_gates = True
 
     def _gate(self, trainer: Trainer, module: LightningModule) -> None:
-        def gated() -> tuple[GateReport, Any, dict[str, Tensor]]:
-            report = gate(
+        def gated() -> tuple[Any, Any, list[dict[str, Tensor]]]:
+            function = gate if isinstance(self._options, Options) else attention.gate_attention
+            report = function(
                 module,
                 calibration=as_in_training(trainer, self._calibration),
                 layers=self._layers,
@@ -116,20 +136,23 @@ class NMDGating(Callback):
                 forward=self._forward,
                 **asdict(self._options),
             )
-            state = {key: value.cpu() for key, value in _predictor_state(module).items()}
-            return report, describe_gates(module), state
+            states = [{k: v.cpu() for k, v in x.named_buffers()} for x in _gates(module)]
+            return report, describe_gates(module), states
 
-        self.report, description, state = from_first_process(trainer, "Gating", gated)
+        self.report, description, states = from_first_process(trainer, "Gating", gated)
         self._lost_gates = False
         if not trainer.is_global_zero:
             rebuild_gates(module, description)
-            for key, buffer in _predictor_state(module).items():
-                buffer.copy_(state[key])
+            for part, state in zip(_gates(module), states, strict=True):
+                part.load_state_dict(state)
 
 
-def _predictor_state(module: nn.Module) -> dict[str, Tensor]:
+def _gates(module: nn.Module) -> list[nn.Module]:
+    return [part for part in module.modules() if isinstance(part, Predictor | KeyGate)]
+
+
+def _gate_state(module: nn.Module) -> dict[str, Tensor]:
     """The entries of its ``state_dict`` that the gates add."""
-    predictors = (part for part in module.modules() if isinstance(part, Predictor))
-    added = {id(buffer) for predictor in predictors for buffer in predictor.buffers()}
+    added = {id(buffer) for part in _gates(module) for buffer in part.buffers()}
     state = module.state_dict(keep_vars=True)
     return {key: value for key, value in state.items() if id(value) in added}
