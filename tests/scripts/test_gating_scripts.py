@@ -56,3 +56,16 @@ def test_the_translation_example(run):
     assert after == pytest.approx(before, rel=0.05)
     assert "encoder.block.1" in shown
     assert shown.count("Funktion") == 2
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_the_attention_benchmark_ranks_its_methods_sensibly(run):
+    shown = run("scripts/benchmarks/attention_gates.py", "--only", "SmolLM2")
+    _, attention, generating, (cache,), _, _, near, far, _, passkeys = tables(shown)
+    kl = {row["KL"]: row["mean"] for row in near}
+    assert kl["the true scores"] < kl["calibrated SVD, rank 8"] < kl["a window"]
+    assert kl["gates, rank 16"] < kl["gates, rank 8"] < kl["a window"]
+    assert far[0]["mean"] < far[-1]["mean"]
+    assert all(row["times as fast"] > 0 for row in attention + generating)
+    assert 6.25 < cache["codes add, %"] < 8
+    assert [row["of"] for row in passkeys] == [5, 5, 5]
