@@ -14,7 +14,7 @@ import torch
 
 from .structs import Machine
 
-_INTERFACE = 7
+_INTERFACE = 8
 
 
 class Library:

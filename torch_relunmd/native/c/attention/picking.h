@@ -1,15 +1,5 @@
 /* Score keys by their codes, and pick the best. */
 
-#ifndef PICK /* where simd.h lacks it */
-INLINE vector NAME(larger)(vector a, vector b) {
-#if BYTES == 64
-    if (sizeof(REAL) == 4) return (vector)_mm512_max_ps((__m512)b, (__m512)a);
-#endif
-    const condition less = AT_MOST(a, b);
-    return (vector)((lanes)KEEP(less, b) | (lanes)KEEP(~less, a));
-}
-#endif
-
 /* e^x for x <= 0, to single precision; no less than e^-DEEPEST, but zero at minus infinity. */
 INLINE vector NAME(exponential)(vector x) {
     enum { MANTISSA = sizeof(REAL) == 4 ? 23 : 52 };
