@@ -46,7 +46,5 @@ def test_the_device_tells_which_operations_are_nondeterministic(outcomes):
 
 
 @pytest.mark.parametrize("use", uses.USES)
-def test_no_operation_is_one_that_deterministic_cuda_refuses(outcomes, use, request):
-    if use == "cd":
-        request.applymarker(pytest.mark.xfail(reason="its search sums with cumsum", strict=True))
+def test_no_operation_is_one_that_deterministic_cuda_refuses(outcomes, use):
     assert outcomes[use][2] == []

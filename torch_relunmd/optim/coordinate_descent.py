@@ -10,6 +10,8 @@ from ..kernels import Factors, row_blocks
 from ..target import Mask, SparseRows
 from .base import Point, Solver
 
+_BLOCK = 32
+
 
 class CoordinateDescent(Solver):
     """Minimise the true loss exactly in each entry of W, then of H (Awari and others).
@@ -55,8 +57,8 @@ def _best_move(theta: Tensor, h: Tensor, x: Tensor, w: Tensor, l2: float) -> Ten
     terms = torch.stack([h * h, h * (x - theta), theta * (theta - 2 * x)])
     terms, sorted_h = terms.gather(2, order.expand(3, -1, -1)), h.gather(1, order)
     # Rising entries count after their break, falling ones before. One sum would cancel in `a`.
-    rising = pad((terms * (sorted_h > 0)).cumsum(2), (1, 0))
-    falling = pad((terms * (sorted_h < 0)).flip(2).cumsum(2).flip(2), (0, 1))
+    rising = pad(_running_sums(terms * (sorted_h > 0)), (1, 0))
+    falling = pad(_running_sums((terms * (sorted_h < 0)).flip(2)).flip(2), (0, 1))
     a, b, c = rising + falling
     a, b = a + l2, b - l2 * w
     low, high = pad(breaks, (1, 0), value=-torch.inf), pad(breaks, (0, 1), value=torch.inf)
@@ -69,3 +71,13 @@ def _best_move(theta: Tensor, h: Tensor, x: Tensor, w: Tensor, l2: float) -> Ten
 
     # Far from zero the sums above round badly, so check the winner directly.
     return move.where(loss(move) < loss(0.0), 0.0)
+
+
+def _running_sums(terms: Tensor) -> Tensor:
+    """Along the last dimension, by products, since CUDA has no deterministic ``cumsum``."""
+    count = terms.shape[-1]
+    blocks = pad(terms, (0, -count % _BLOCK)).unflatten(-1, (-1, _BLOCK))
+    sums: Tensor = blocks @ terms.new_ones(_BLOCK, _BLOCK).triu()
+    if count > _BLOCK:
+        sums[..., 1:, :] += _running_sums(sums[..., :-1, -1])[..., None]
+    return sums.flatten(-2)[..., :count]

@@ -55,7 +55,7 @@ def _threshold(scores: Tensor, keep: float) -> float:
     closed = round((1 - keep) * len(scores))
     if not closed:
         return -torch.inf
-    below = scores.kthvalue(closed).values
+    below = scores.topk(len(scores) - closed + 1, sorted=False).values.min()
     above = scores[scores > below]
     return float((below + above.min()) / 2) if len(above) else float(below) - 1
 
