@@ -35,11 +35,11 @@ def test_a_label_like_a_formula_stays_text(relunmd):
     assert nmd.io.load_labels("model") == (labels, None)
 
 
-def test_a_file_with_labels_is_still_of_the_first_format(tmp_path):
+def test_labels_add_no_tensor(tmp_path):
     model, path = nmd.ReLUNMD((2, 3), 1), tmp_path / "model"
     nmd.save(model, path, row_labels=np.array([7, 9]), column_labels=torch.arange(3))
     with safetensors.safe_open(path, "pt") as file:
-        assert (file.metadata()["format_version"], set(file.keys())) == ("1", {"W", "H", "offset"})
+        assert set(file.keys()) == {"W", "H", "offset"}
     with pytest.raises(ValueError, match="has 1 labels, but the model needs 2"):
         nmd.save(model, path, row_labels=["a"])
     assert nmd.io.load_labels(path) == (["7", "9"], ["0", "1", "2"])

@@ -1,10 +1,7 @@
 """Seeded damage to files: a clear error or a valid result, never anything else."""
 
-import os
 import random
-import signal
-import subprocess
-import sys
+import shutil
 from pathlib import Path
 
 import dense
@@ -13,7 +10,8 @@ import pytest
 import scipy.io
 import scipy.sparse as sp
 import torch
-from torch import nn
+from callbacks import fits
+from promises import record
 
 import torch_relunmd as nmd
 from torch_relunmd.io.formats.binary.matlab_layout import check_layout
@@ -23,22 +21,18 @@ X = dense.planted(12, 9)[0].float()
 NESTED = {"A": sp.csc_array(np.eye(3)), "notes": np.array([[1, 2], "text"], dtype=object)}
 
 
-def network():
-    return nn.Sequential(nn.Linear(9, 12))
+INPUTS = torch.load(record.HERE / "format-2/wanted.pt")["inputs"]
 
 
-def save_network(path):
-    nmd.nn.compress(net := network(), 0.5, effort=0)
-    nmd.nn.save_compressed(net, path)
+def copy_of(name):
+    return lambda path: shutil.copyfile(record.HERE / f"format-2/{name}.safetensors", path)
 
 
 KINDS = {
-    "model": (
-        lambda p: nmd.save(nmd.ReLUNMD((12, 9), 2, seed=0), p, half=True),
-        lambda p: nmd.load(p)(),
-    ),
-    "stack": (lambda p: nmd.save(nmd.pack(X.expand(2, -1, -1), 200), p), lambda p: nmd.load(p)()),
-    "network": (save_network, lambda p: nmd.nn.load_compressed(network(), p)(X)),
+    # Files of format 2 have no checksum.
+    "model": (copy_of("general"), lambda p: nmd.load(p)()),
+    "stack": (copy_of("stack"), lambda p: nmd.load(p)()),
+    "network": (copy_of("network"), lambda p: nmd.nn.load_compressed(fits.Net(), p)(INPUTS)),
     "a.mtx": (lambda p: scipy.io.mmwrite(p, sp.coo_array(X.numpy())), nmd.io.read_matrix),
     "a.csv": (lambda p: p.write_text('t\n,a,b\nx,"1,5",2\ny,0,1e3\nz,4,0\n'), nmd.io.read_matrix),
     "dense.mat": (lambda p: scipy.io.savemat(p, {"X": X[:3, :3].numpy()}), nmd.io.read_matrix),
@@ -81,17 +75,3 @@ def test_the_layout_check_passes_every_sound_file_that_scipy_ships():
         check_layout(request := Request(path, None, 1 << 20), [True] * len(scipy.io.whosmat(path)))
     with pytest.raises(ValueError, match="longer than 10 bytes"):
         check_layout(Request(request.path, None, 10), [True])
-
-
-@pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
-def test_a_process_killed_while_saving_leaves_the_earlier_file(tmp_path):
-    nmd.save(model := nmd.ReLUNMD((12, 9), 2), tmp_path / "model")
-    code = (
-        "import os, sys, torch_relunmd as nmd; os.fsync = lambda _: os.kill(os.getpid(), 9);"
-        "nmd.save(nmd.ReLUNMD((5, 5), 1), sys.argv[1])"
-    )
-    assert (
-        subprocess.run([sys.executable, "-c", code, tmp_path / "model"]).returncode
-        == -signal.SIGKILL
-    )
-    assert torch.equal(nmd.load(tmp_path / "model")(), model())

@@ -32,6 +32,8 @@ def path(tmp_path):
 def rewrite(path, tensors=lambda tensors: tensors, **metadata):
     with safetensors.safe_open(path, "pt") as file:
         metadata = file.metadata() | metadata
+    if metadata["format_version"] == "2":
+        del metadata["checksum"]
     content = safetensors.torch.load(path.read_bytes())
     safetensors.torch.save_file(tensors(content), path, metadata)
 
@@ -99,8 +101,9 @@ def test_a_newer_format_asks_for_an_upgrade(path):
         lambda tensors: tensors | {"bias": torch.ones(1)},
     ],
 )
-def test_damaged_contents_get_a_clear_error(path, damage):
-    rewrite(path, damage)
+@pytest.mark.parametrize("version", ["2", "3"])
+def test_damaged_contents_get_a_clear_error(path, damage, version):
+    rewrite(path, damage, format_version=version)
     with pytest.raises(ValueError, match="damaged"):
         nmd.load(path)
 

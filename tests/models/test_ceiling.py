@@ -7,7 +7,6 @@ import dense
 import numpy as np
 import pytest
 import torch
-from safetensors import safe_open
 from torch.testing import assert_close
 
 import torch_relunmd as nmd
@@ -107,13 +106,11 @@ def test_mistakes_are_named():
 
 @pytest.mark.parametrize("half", [False, True])
 @pytest.mark.parametrize("model", [*models(), nmd.ReLUNMD((3, 4), 2, seed=0)])
-def test_a_file_keeps_the_ceiling_and_only_then_needs_version_2(tmp_path, model, half):
+def test_a_file_keeps_the_ceiling(tmp_path, model, half):
     nmd.save(model, tmp_path / "model.safetensors", half=half)
     loaded = nmd.load(tmp_path / "model.safetensors")
     assert loaded.ceiling == model.ceiling
     assert_close(loaded(), model(), atol=0.01 * half, rtol=0)
-    with safe_open(tmp_path / "model.safetensors", "pt") as file:
-        assert file.metadata()["format_version"] == ("2" if model.ceiling else "1")
 
 
 def test_the_command_fits_describes_and_expands_a_model_with_a_ceiling(tmp_path, capsys):

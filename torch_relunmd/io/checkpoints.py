@@ -6,7 +6,6 @@ one generation is complete, and the processes need not share a disk.
 
 from __future__ import annotations
 
-import pickle
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +13,7 @@ import torch
 
 from ..target import Shards
 from .atomic import replacing
+from .checksum import checksum, verify
 
 
 def write_checkpoint(states: dict[str, Any], folder: Path, shards: Shards) -> None:
@@ -22,7 +22,7 @@ def write_checkpoint(states: dict[str, Any], folder: Path, shards: Shards) -> No
     with shards.together("write its checkpoint"):
         folder.mkdir(parents=True, exist_ok=True)
         with replacing(folder / f"{generation}{_suffix(shards)}") as file:
-            torch.save(states, file)
+            torch.save({"checksum": checksum(states), **states}, file)
     for path in older.values():
         path.unlink(missing_ok=True)
 
@@ -54,21 +54,22 @@ def read_checkpoint(folder: Path, shards: Shards) -> dict[str, Any] | None:
 
 
 def _read(path: Path) -> dict[str, Any]:
-    try:
-        states = torch.load(path, map_location="cpu", weights_only=True)
-        return {part: states[part] for part in ("model", "solver")}
-    except (
-        pickle.UnpicklingError,
-        RuntimeError,
-        EOFError,
-        LookupError,
-        ValueError,
-        OSError,
-    ) as cause:
-        raise ValueError(
-            f"{path} is damaged or is no checkpoint ({type(cause).__name__}); restore it, or use "
-            "another folder to start afresh."
-        ) from cause
+    with path.open("rb") as file:
+        try:
+            content = torch.load(file, map_location="cpu", weights_only=True, mmap=False)
+            # Plain dicts, since a state_dict's attributes lie outside the checksum.
+            states = {part: dict(content[part]) for part in ("model", "solver")}
+            is_older = len(content) == 2 and states["solver"]["relunmd"]["format"] in (1, 2)
+        except MemoryError:
+            raise
+        except Exception as cause:  # a damaged pickle can raise anything
+            raise ValueError(
+                f"{path} is damaged or is no checkpoint ({type(cause).__name__}); restore it, or "
+                "use another folder to start afresh."
+            ) from cause
+    if not is_older:
+        verify(states, content.get("checksum"), path)
+    return states
 
 
 def _suffix(shards: Shards) -> str:

@@ -13,7 +13,7 @@ from typing import BinaryIO, TypeAlias
 import torch
 from torch import Tensor
 
-from .container import naming_damage, read_metadata
+from .container import naming_damage, read_container
 
 Labels: TypeAlias = Iterable[object] | None
 
@@ -51,7 +51,7 @@ def load_labels(path: str | os.PathLike[str]) -> tuple[list[str] | None, list[st
     Args:
         path: A file that ``save`` or ``relunmd fit`` wrote.
     """
-    metadata = read_metadata(path)
+    _, metadata = read_container(path)
     with naming_damage(path):
         rows, columns = (json.loads(metadata.get(name, "null")) for name in _NAMES)
         for labels in rows, columns:

@@ -22,7 +22,6 @@ from ..models import (
 )
 from ..models.base import read_objective
 from ..models.packed import tensors_under
-from ..models.storage.state import format_of
 from .container import naming_damage, read_container, write_container
 from .labels import Labels, label_metadata
 
@@ -75,21 +74,15 @@ def stored_form(model: Saved, half: bool) -> tuple[dict[str, Tensor], dict[str, 
     if isinstance(model, FactorModel):
         metadata["dtype"] = str(model._factors()[0].dtype)
         metadata["offset"] = "learned" if isinstance(model.offset, nn.Parameter) else "fixed"
-        if model.ceiling is not None:  # a reader of version 1 would ignore it, and so must refuse
-            metadata |= {"ceiling": repr(float(model.ceiling)), "format_version": "2"}
+        if model.ceiling is not None:
+            metadata["ceiling"] = repr(float(model.ceiling))
         _, loss, zero_weight = model._objective
         if (loss, zero_weight) != (SQUARED, 1):
-            metadata |= {
-                "loss": described(loss),
-                "zero_weight": repr(zero_weight),
-                "format_version": "3",
-            }
+            metadata |= {"loss": described(loss), "zero_weight": repr(zero_weight)}
         for name in _TERM_DIMENSION.keys() & tensors.keys() if half else ():
             tensors[name], tensors[f"{name}_scale"] = _halved(tensors[name], _TERM_DIMENSION[name])
     else:
         metadata["dtype"] = str(model.dtype)
-        matrices = (own for own in model.modules() if isinstance(own, PackedMatrix))
-        metadata["format_version"] = str(max(format_of(own.state_dict()) for own in matrices))
         if isinstance(model, PackedStack):
             metadata["batch_shape"] = json.dumps(model.shape[:-2])
     return tensors, metadata
@@ -126,7 +119,6 @@ def _stored_stack(stack: ModelStack, half: bool) -> tuple[dict[str, Tensor], dic
     }
     return tensors, {
         "model": "ModelStack",
-        "format_version": max("2", *(metadata.get("format_version", "1") for _, metadata in forms)),
         "batch_shape": json.dumps(stack.shape[:-2]),
         "matrices": json.dumps([metadata for _, metadata in forms]),
     }

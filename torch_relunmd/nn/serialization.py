@@ -15,7 +15,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from ..io.container import NEWEST_VERSION, naming_damage, read_container, write_container
+from ..io.container import is_container, naming_damage, read_container, write_container
 from ..models import PackedMatrix
 from ..models.packed import tensors_under
 from .checkpoint_format import packed_state
@@ -48,8 +48,7 @@ def save_compressed(net: nn.Module, path: str | os.PathLike[str]) -> None:
     tensors |= {
         _BUFFERS + name: own for name, own in buffers.items() if own.layout == torch.strided
     }
-    metadata = {"format_version": str(NEWEST_VERSION), "model": "network"}
-    metadata["aliases"] = json.dumps(aliases)
+    metadata = {"model": "network", "aliases": json.dumps(aliases)}
     if gates := describe_gates(net):
         metadata["gates"] = json.dumps(gates)
     # Copies, since safetensors refuses tensors that share memory or are not contiguous.
@@ -134,7 +133,7 @@ def _saved_state(path: File) -> tuple[dict[str, Tensor], Any]:
 def _is_bare_state(path: File) -> bool:
     try:
         with safetensors.safe_open(path, framework="pt") as file:
-            names, is_ours = file.keys(), "format_version" in (file.metadata() or {})
+            names, is_ours = file.keys(), is_container(file.metadata() or {})
             return not is_ours and any(name.endswith(".matrix.layout") for name in names)
     except safetensors.SafetensorError:
         return False

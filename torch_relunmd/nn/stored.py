@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 # Buffers outside the state_dict are kept up to this size, for networks built on the meta device.
 _SMALL_BUFFER = 1 << 16
-_HEADER, _HEADER_FOR_A_TENSOR = 130, 44
+_HEADER, _HEADER_FOR_A_TENSOR = 215, 44
 
 
 class Stored(NamedTuple):

@@ -15,7 +15,6 @@ from .values import Coded, Numbers
 _EXPONENT_BIAS, _CODED_EXPONENT_BIAS = 1100, 128
 _CODED_TENSORS = Coded._fields[Coded._fields.index("scale") :]
 _GAP_TENSORS = tuple(f"gap_{name}" for name in Gaps._fields)
-_FORMAT_1_TENSORS = frozenset({"layout", "places", "W", "H", "offset", "values"})
 
 TRAINABLE = frozenset(
     {*NUMBERS, *SCALARS} | {f"{a}_{b}" for a in NUMBERS for b in ("scale", "unrounded")}
@@ -44,11 +43,6 @@ class Layout(NamedTuple):
         unused = state["values_unused"].shape[1] if "values_unused" in state else 0
         flags = bool(causal), bool(half)
         return cls((m, n), FORMS[form], *flags, exponent - _EXPONENT_BIAS, unused, coded)
-
-
-def format_of(state: Mapping[str, Tensor]) -> int:
-    """The earliest format that holds this one matrix."""
-    return 1 if state.keys() <= _FORMAT_1_TENSORS and state["layout"].shape[3] < 4 else 2
 
 
 def to_state(parts: Parts, half: bool, device: torch.device) -> dict[str, Tensor]:
