@@ -46,6 +46,8 @@ def model_methods(device, X=X, **options):
         model.latent(),
         model.rows([1, 2]),
         model.entries([1, 2], [2, 2]),
+        model.topk([1, 2], 3, exclude=X)[0],
+        model.latent_loss(X[3:5], rows=[3, 4]),
         model @ X,
         model.to_sparse().to_dense(),
         model.encode(X, max_iter=3),

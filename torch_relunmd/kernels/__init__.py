@@ -5,7 +5,8 @@ from .dispatch import residual_pass
 from .interface import Factors, Residual, ResidualPass, around, flat_gradient
 from .losses import Loss
 from .objective import Link, Objective
-from .reconstruction import model_nonzeros, model_product
+from .reconstruction import model_product, model_tiles, nonzeros_of
+from .search import top_entries
 from .sharded import own_columns
 
 __all__ = [
@@ -18,9 +19,11 @@ __all__ = [
     "ResidualPass",
     "around",
     "flat_gradient",
-    "model_nonzeros",
     "model_product",
+    "model_tiles",
+    "nonzeros_of",
     "own_columns",
     "residual_pass",
     "row_blocks",
+    "top_entries",
 ]

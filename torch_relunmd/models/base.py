@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, Literal, Self, TypeAlias
 
 import torch
@@ -10,8 +10,11 @@ from torch import Tensor, nn
 
 from .. import checks, kernels, linalg
 from ..kernels.losses import SQUARED, read_loss
+from ..kernels.reconstruction import Tile
 from ..target import WORKING_DTYPES, Matrix, Target, as_target
+from ..target.batches import nonzeros_in_rows
 from .loss import latent_loss
+from .operator import MatrixModule
 
 Offset: TypeAlias = float | Literal["learn"]
 Index: TypeAlias = Tensor | Sequence[int] | int
@@ -47,7 +50,7 @@ def read_objective(
     )
 
 
-class FactorModel(nn.Module):
+class FactorModel(MatrixModule):
     """A matrix held as max(0, WH + offset). Subclasses say where W and H come from.
 
     Attributes:
@@ -68,6 +71,11 @@ class FactorModel(nn.Module):
     @property
     def _link(self) -> kernels.Link:
         return kernels.Link(self._signed, self.ceiling)
+
+    @property
+    def _live_offset(self) -> Tensor:
+        """The offset, as gradients see it."""
+        return self.offset
 
     @property
     def _objective(self) -> kernels.Objective:
@@ -113,45 +121,53 @@ class FactorModel(nn.Module):
 
     def latent(self) -> Tensor:
         """Θ = WH + offset, as a dense (m, n) tensor; for the signed model, WH."""
-        return self._link.latent(self._product(self._factors()[0]), self.offset)
+        return self.rows(slice(None), latent=True)
 
     def forward(self) -> Tensor:
         """The matrix, as a dense (m, n) tensor."""
         return self.rows(slice(None))
 
-    def rows(self, index: Index | slice) -> Tensor:
-        """``model()[index]``, computing only those rows: (k, n) for k indices."""
-        product = self._product(self._factors()[0][self._as_index(index)])
-        return self._link(product, self.offset)
+    def rows(self, index: Index | slice, *, latent: bool = False) -> Tensor:
+        """``model()[index]``, computing only those rows: (k, n) for k indices.
 
-    def entries(self, i: Index, j: Index) -> Tensor:
-        """``model()[i, j]``, computing only those entries; i and j broadcast to its shape."""
+        With ``latent`` they are those of Θ, which also ranks the entries that are zero.
+        """
+        return self._linked(self._product(self._factors()[0][self._as_index(index)]), latent)
+
+    def entries(self, i: Index, j: Index, *, latent: bool = False) -> Tensor:
+        """``model()[i, j]``, computing only those entries; i and j broadcast to its shape.
+
+        With ``latent`` they are those of Θ.
+        """
         W, H = self._factors()
         with linalg.without_autocast(W.device):
-            product = (W[self._as_index(i)] * H.T[self._as_index(j)]).sum(-1)
-        return self._link(product, self.offset)
+            return self._linked((W[self._as_index(i)] * H.T[self._as_index(j)]).sum(-1), latent)
 
-    def __matmul__(self, V: Tensor) -> Tensor:
-        """``model() @ V`` for V of shape (n,) or (n, k), without the dense matrix."""
-        W, H = self._factors()
-        V = torch.as_tensor(V, dtype=W.dtype, device=W.device)
-        if V.ndim not in (1, 2) or len(V) != H.shape[1]:
-            raise ValueError(
-                f"A model of shape {self.shape} multiplies a vector or a matrix of {H.shape[1]} "
-                f"rows, but V has shape {tuple(V.shape)}."
-            )
-        with linalg.without_autocast(W.device):
-            return self._times(V) if V.ndim == 2 else self._times(V[:, None])[:, 0]
+    def topk(
+        self, rows: Index | slice, k: int, *, exclude: Matrix | Target | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The k highest entries of Θ in each of those ``rows``, and their columns; no autograd.
+
+        The nonzeros of ``exclude``, a whole (m, n) matrix such as X, are left out. A row with fewer
+        than k others ends in the value -inf and the column -1. No whole row of Θ is held.
+        """
+        (W, H), numbers = self._factors(), self._row_numbers(rows)
+        flat, bias = numbers.flatten(), None if self._signed else self.offset
+        left_out = None if exclude is None else nonzeros_in_rows(exclude, flat, self.shape)
+        values, columns = kernels.top_entries(W.detach()[flat], H, bias, k, left_out)
+        return values.to(W.dtype).view(*numbers.shape, k), columns.view(*numbers.shape, k)
 
     def to_sparse(self, *, layout: torch.layout = torch.sparse_coo) -> Tensor:
         """``model()`` as a sparse (m, n) tensor of that ``layout``, without autograd.
 
         It is computed in tiles, so the dense matrix is never held.
         """
-        with torch.no_grad(), linalg.without_autocast(self.offset.device):
-            indices, values = self._nonzeros()
+        with linalg.exact_arithmetic(self.offset.device):
+            found = kernels.nonzeros_of(self._tiles(), self.shape)
+        assert found is not None
+        indices = torch.stack([found.rows(), found.columns.long()])
         coo = torch.sparse_coo_tensor(
-            indices, values, self.shape, device=values.device, check_invariants=False
+            indices, found.values, self.shape, device=indices.device, check_invariants=False
         )
         return coo.coalesce().to_sparse(layout=layout)
 
@@ -171,6 +187,7 @@ class FactorModel(nn.Module):
         mask: Matrix | None = None,
         weights: Matrix | None = None,
         relative: bool = False,
+        rows: Index | slice | None = None,
     ) -> Tensor:
         """‖Z - Θ‖², differentiable, where Z is the matrix nearest Θ that would give X.
 
@@ -178,10 +195,20 @@ class FactorModel(nn.Module):
         Neither direction makes an m×n tensor. ``relative`` divides it by ‖X‖², and False in
         ``mask`` marks an entry as unknown. The model's ``loss`` and ``zero_weight`` take the place
         of plain squares, with any ``weights`` of the nonzeros.
+
+        With ``rows``, X, the mask and the weights hold only those rows: a mini-batch. The losses of
+        all batches add up to the whole one. A second derivative raises a RuntimeError.
         """
-        target = self._target(X, mask, weights)
-        W, H = self._factors()
-        return latent_loss(W, H, self.offset, target, self._residual_pass(target), relative)
+        (W, H), offset = self._factors(), self._live_offset
+        if rows is None:
+            target = self._target(X, mask, weights)
+            return latent_loss(W, H, offset, target, self._residual_pass(target), relative)
+        numbers = self._row_numbers(rows).flatten()
+        if not len(numbers) and not X.shape[0]:
+            return W[:0].sum() + H[:0].sum() + offset * 0
+        target = self._counted(self._target(X, mask, weights, len(numbers)), numbers)
+        residual_pass = kernels.residual_pass(target, self._objective)
+        return latent_loss(W[numbers], H, offset, target, residual_pass, relative)
 
     def encode(
         self,
@@ -222,17 +249,28 @@ class FactorModel(nn.Module):
         return f"shape={self.shape}, rank={self.rank}{learned}{ceiling}{loss}{zeros}"
 
     def _target(
-        self, X: Matrix | Target, mask: Matrix | None, weights: Matrix | None = None
+        self,
+        X: Matrix | Target,
+        mask: Matrix | None,
+        weights: Matrix | None = None,
+        height: int | None = None,
     ) -> Target:
         W = self._factors()[0]
         with linalg.exact_arithmetic(W.device):
             dtype = W.dtype if W.dtype in WORKING_DTYPES else torch.float32
             target = as_target(X, mask, dtype, W.device, signed=self._signed, weights=weights)
-        if target.shape != self.shape:
+        if target.shape != (shape := self.shape if height is None else (height, self.shape[1])):
+            holder = "the model has" if height is None else "those rows have"
+            hint = "; for a mini-batch, give latent_loss its rows=" * (height is None)
             raise ValueError(
-                f"X has shape {target.shape}, but the model has {self.shape}; they must match."
+                f"X has shape {target.shape}, but {holder} {shape}; they must match"
+                f"{hint if target.shape[1] == shape[1] else ''}."
             )
         return target
+
+    def _counted(self, batch: Target, rows: Tensor) -> Target:
+        """A batch of those rows, without the entries that no loss counts."""
+        return batch
 
     def _scaled(self, target: Target) -> kernels.Factors:
         """A copy of the factors, in the target's units and dtype."""
@@ -249,11 +287,22 @@ class FactorModel(nn.Module):
         with linalg.without_autocast(H.device):
             return W_rows @ H
 
-    def _times(self, V: Tensor) -> Tensor:
-        return kernels.model_product(self._link, *self._factors(), self.offset, V)
+    def _linked(self, product: Tensor, latent: bool) -> Tensor:
+        return (self._link.latent if latent else self._link)(product, self._live_offset)
 
-    def _nonzeros(self) -> tuple[Tensor, Tensor]:
-        return kernels.model_nonzeros(self._link, *self._factors(), self.offset)
+    def _outline(self) -> tuple[tuple[int, int], torch.dtype, torch.device]:
+        return self.shape, self._factors()[0].dtype, self.offset.device
+
+    def _tiles(self) -> Iterator[Tile]:
+        return kernels.model_tiles(self._link, *self._factors(), self.offset)
+
+    def _times(self, V: Tensor, transposed: bool) -> Tensor:
+        W, H = self._factors()
+        W, H = (H.T, W.T) if transposed else (W, H)
+        return kernels.model_product(self._link, W, H, self._live_offset, V)
+
+    def _row_numbers(self, index: Index | slice) -> Tensor:
+        return torch.arange(self.shape[0], device=self.offset.device)[self._as_index(index)]
 
     def _as_index(self, index: Index | slice) -> Tensor | slice:
         if isinstance(index, slice):

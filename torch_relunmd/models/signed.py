@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import torch
+from torch import Tensor
 
 from .base import Offset, read_offset
 from .general import TwoFactorModel
+from .storage.threshold import revivable
 
 
 def check_threshold(offset: Offset) -> None:
@@ -18,7 +20,8 @@ def check_threshold(offset: Offset) -> None:
 class SignedNMD(TwoFactorModel):
     """An (m, n) matrix held as sign(WH)·max(0, |WH| + offset): zero wherever WH is small.
 
-    An offset of 0 or above gives plain WH. ``latent()`` is WH.
+    An offset of 0 or above gives plain WH. Above 0 it still gets the gradient that it has at 0,
+    if that leads back. ``latent()`` is WH.
 
     Args:
         shape: (m, n).
@@ -49,3 +52,7 @@ class SignedNMD(TwoFactorModel):
     ) -> None:
         check_threshold(offset)
         super().__init__(shape, rank, offset=offset, seed=seed, dtype=dtype, device=device)
+
+    @property
+    def _live_offset(self) -> Tensor:
+        return revivable(self.offset)

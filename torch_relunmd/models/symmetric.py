@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor, nn
 
 from .. import checks, kernels
+from ..kernels.reconstruction import Tile
 from ..target import Target
+from ..target.batches import without_entries
 from .base import FactorModel, Index, Offset, checked_factor, read_ceiling, read_offset
 
 
@@ -81,18 +85,18 @@ class SymmetricReLUNMD(FactorModel):
             model.diagonal = checked_factor(diagonal[None], "diagonal")[0].to(U)
         return model
 
-    def rows(self, index: Index | slice) -> Tensor:
-        if self.diagonal is None:
-            return super().rows(index)
-        rows = torch.arange(len(self.U), device=self.U.device)[self._as_index(index)][..., None]
+    def rows(self, index: Index | slice, *, latent: bool = False) -> Tensor:
+        if self.diagonal is None or latent:
+            return super().rows(index, latent=latent)
+        rows = self._row_numbers(index)[..., None]
         theta = self._product(self.U[rows[..., 0]]).add_(self.offset)
         return self._link.capped(
             theta.scatter_(-1, rows, self.diagonal[rows].to(theta.dtype)).relu_()
         )
 
-    def entries(self, i: Index, j: Index) -> Tensor:
-        fitted = super().entries(i, j)
-        if self.diagonal is None:
+    def entries(self, i: Index, j: Index, *, latent: bool = False) -> Tensor:
+        fitted = super().entries(i, j, latent=latent)
+        if self.diagonal is None or latent:
             return fitted
         row, column = (torch.as_tensor(k, device=self.U.device) % len(self.U) for k in (i, j))
         return torch.where(row == column, self._link.capped(self.diagonal[row]), fitted)
@@ -119,18 +123,20 @@ class SymmetricReLUNMD(FactorModel):
         miss = (stored - parts.diagonal)[parts.diagonal_known]
         return loss + float(miss.square().sum())
 
-    def _times(self, V: Tensor) -> Tensor:
-        if self.diagonal is None:
-            return super()._times(V)
-        fitted = self._link.capped((self.U.square().sum(1) + self.offset).relu())
-        return super()._times(V) + (self._link.capped(self.diagonal) - fitted)[:, None] * V
+    def _counted(self, batch: Target, rows: Tensor) -> Target:
+        return batch if self.diagonal is None else without_entries(batch, rows)
 
-    def _nonzeros(self) -> tuple[Tensor, Tensor]:
-        indices, values = super()._nonzeros()
+    def _times(self, V: Tensor, transposed: bool) -> Tensor:
+        product = super()._times(V, False)
         if self.diagonal is None:
-            return indices, values
-        off, on = indices[0] != indices[1], self.diagonal.nonzero()[:, 0]
-        return (
-            torch.cat([indices[:, off], on.expand(2, -1)], dim=1),
-            torch.cat([values[off], self._link.capped(self.diagonal[on])]),
-        )
+            return product
+        fitted = self._link.capped((self.U.square().sum(1) + self.offset).relu())
+        return product + (self._link.capped(self.diagonal) - fitted)[:, None] * V
+
+    def _tiles(self) -> Iterator[Tile]:
+        for rows, columns, tile in super()._tiles():
+            first, stop = max(rows.start, columns.start), min(rows.stop, columns.stop)
+            if self.diagonal is not None and first < stop:
+                stored = self._link.capped(self.diagonal[first:stop])
+                tile.diagonal(rows.start - columns.start).copy_(stored)
+            yield rows, columns, tile
