@@ -1,7 +1,6 @@
 """Packing and network compression, against rounding, GPTQ and top-k storage of the same bytes."""
 
 import copy
-import statistics
 from functools import cache, partial
 from typing import Any
 
@@ -16,7 +15,7 @@ from torch import Tensor, nn
 import torch_relunmd as nmd
 from torch_relunmd.metrics.functional import relative_error
 
-_HEAD_BYTES, _NONLINEAR = 32768, ("relu", "signed", "softmax")
+_NONLINEAR = "relu", "signed", "softmax"
 
 
 def miss(fitted: Tensor, A: Tensor) -> float:
@@ -44,18 +43,16 @@ def samples(bench: Bench) -> dict[str, Tensor]:
 
 @cache
 def _samples(tokens: Tensor) -> dict[str, Tensor]:
-    """From distilgpt2: all attention maps, one layer's activations, and three weights."""
+    """From distilgpt2: one layer's activations, and three weights."""
     net = pretrained()[0]
-    net.set_attn_implementation("eager")
     blocks = net.transformer.h
     found: dict[str, Tensor] = {}
     blocks[2].mlp.c_fc.register_forward_hook(
         lambda *call: found.update(activations=call[2][0].relu())
     )
     with torch.no_grad():
-        maps = net.transformer(tokens, output_attentions=True).attentions
+        net.transformer(tokens)
     return found | {
-        "maps": torch.cat(maps).flatten(0, 1),
         "wide": blocks[2].mlp.c_fc.weight.detach().T,
         "square": blocks[3].attn.c_proj.weight.detach().T,
         "fused": blocks[1].attn.c_attn.weight.detach().T,
@@ -73,43 +70,6 @@ def draw(bench: Bench, name: str, labels: tuple[str, str], x: Any, lines: dict[s
     axes.grid(alpha=0.3)
     axes.legend()
     bench.picture(figure, name)
-
-
-def attention(bench: Bench) -> None:
-    maps, nbytes = samples(bench)["maps"], _HEAD_BYTES // (8 if bench.quick else 1)
-    ours, linear, times, top_k, forms = [], [], [], [], []
-    for A in maps[:: 36 if bench.quick else 1]:
-        seconds, packed = bench.timed(partial(nmd.pack, A.to(bench.device), nbytes))
-        top_k.append(miss(rivals.by_8_bit_top_k(A, nbytes), A))
-        ours.append(miss(packed(), A) / top_k[-1])
-        linear.append(miss(nmd.pack(A, nbytes, effort=0)(), A) / top_k[-1])
-        times.append(seconds)
-        forms.append(packed.form)
-    rows = [("pack", geometric_mean(ours), max(ours))]
-    rows.append(("without nonlinear factors", geometric_mean(linear), max(linear)))
-    show(
-        f"Error over that of 8-bit top-k ({geometric_mean(top_k):.3g}), on {len(ours)} heads",
-        ("method", "geometric mean", "worst head"),
-        rows,
-    )
-    print(f"\n{statistics.mean(times):.2f} s a head, at most {max(times):.2f} s.", end=" ")
-    print(f"{forms.count('softmax')} chose the softmax.")
-
-
-def attention_sizes(bench: Bench) -> None:
-    maps, sizes = samples(bench)["maps"][:: 72 if bench.quick else 13], (8, 16, 32, 64, 128)
-    methods: dict[str, Any] = {
-        "top-k, 8-bit values": rivals.by_8_bit_top_k,
-        "pack, without nonlinear factors": lambda A, nbytes: nmd.pack(A, nbytes, effort=0)(),
-        "pack": lambda A, nbytes: nmd.pack(A, nbytes)(),
-    }
-    lines = {
-        name: [geometric_mean(miss(method(A, 1024 * size), A) for A in maps) for size in sizes]
-        for name, method in methods.items()
-    }
-    header = "method", *(f"{size} KiB" for size in sizes)
-    show(f"Error on {len(maps)} heads", header, [(name, *errors) for name, errors in lines.items()])
-    draw(bench, "attention.png", ("KiB for each head", "relative error"), sizes, lines)
 
 
 def pruned_weights(bench: Bench) -> None:
@@ -270,5 +230,5 @@ def layer_speed(bench: Bench) -> None:
 
 
 if __name__ == "__main__":
-    experiments = layer_speed, attention, attention_sizes, pruned_weights, packing, signed_forms
+    experiments = layer_speed, pruned_weights, packing, signed_forms
     main(__doc__, {run.__name__: run for run in (*experiments, layers)})

@@ -44,9 +44,13 @@ def run(tmp_path, monkeypatch, capsys):
     return run
 
 
-def test_attention_and_pruned_weights_beat_their_rivals(run):
-    (ours, linear), weights = run("networks.py attention pruned_weights")
+def test_attention_beats_top_k(run):
+    ((ours, linear),) = run("recording.py attention")
     assert ours["worst head"] <= linear["worst head"] < 1
+
+
+def test_pruned_weights_beat_their_rivals(run):
+    (weights,) = run("networks.py pruned_weights")
     assert all(row["or by k-means"] <= row["top-k by ranges"] for row in weights)
     assert all(
         row["worst ratio"] == pytest.approx(row["pack"] / row["or by k-means"], rel=0.02)
