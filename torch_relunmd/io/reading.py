@@ -70,7 +70,7 @@ def read_matrix(
         max_bytes: Refuse a file that declares, or unpacks to, more data. No side may exceed 10⁸.
         format: Overrules the detection: "table", "gct", "long", "edges", "triplets", "konect",
             "market", "uci", "octave", "svmlight", "cluto", "xlsx", "npy", "npz", "matlab",
-            "torch", "safetensors", "image", "10x" or "h5ad".
+            "torch", "safetensors", "image", "10x", "h5ad" or "hdf5".
         empty_rows: Whether a table's line of empty cells is a row of missing values, or a gap.
         totals: Whether a table's last row or column, if named like "Total", is to be left out.
         columns: Those of a list that hold the row, the column and perhaps the value of each entry,

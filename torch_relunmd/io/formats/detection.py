@@ -14,7 +14,8 @@ from itertools import islice
 from pathlib import Path
 
 from . import headings
-from .binary import arrays, hdf5, images, matlab, single_cell, tensors
+from .binary import arrays, images, matlab, single_cell, tensors
+from .foreign import refuse_foreign
 from .lists import edges, evidence, labelled, market, octave, rowwise
 from .lists.sketch import Sketch, sketch_of
 from .request import Found, Refusal, Request
@@ -32,6 +33,7 @@ _OF_FILES: dict[str, tuple[str, Callable[[Request], Found]]] = {
     "image": ("an image's grey levels", images.read_image),
     "10x": ("10x counts, features by barcodes", single_cell.read_tenx),
     "h5ad": ("AnnData, cells by genes", single_cell.read_h5ad),
+    "hdf5": ("an HDF5 dataset", single_cell.read_hdf5),
 }
 _OF_TEXT: dict[str, tuple[str, Callable[[Request, bytes], Found]]] = {
     "table": ("a table", delimited.read_table),
@@ -88,6 +90,8 @@ def read(request: Request) -> tuple[str, str, Found]:
         raise Refusal("it is a folder, which only format='10x' reads.")
     else:
         text = read_text(request)
+        if request.format is None:
+            refuse_foreign(text, _ending(request))
     name = request.format or _marked_format(request, text) or _format_by_look(request, text)
     return name, _OF_TEXT[name][0], _OF_TEXT[name][1](request, text)
 
@@ -102,8 +106,7 @@ def _binary_format(request: Request) -> str | None:
     if start.startswith(b"PK\x03\x04"):
         return _zipped_format(request)
     if start.startswith(b"\x89HDF"):
-        with hdf5.opened(request) as file:
-            return "h5ad" if "obs" in file or "X" in file else "10x"
+        return single_cell.hdf5_format(request)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise Refusal(
             "it is an old or encrypted Excel workbook; save it as plain .xlsx, or as CSV."

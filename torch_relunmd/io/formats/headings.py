@@ -38,7 +38,8 @@ _ENDS = [
         ("follower citing sender parent u", "followee followed cited receiver recipient child v"),
     )
 ]
-_ROWS, _COLUMNS = _vocabulary("row rows i r"), _vocabulary("col cols column columns j c")
+_POSITIONS = [(_vocabulary("row rows i r"), _vocabulary("col cols column columns j c"))]
+_PROSE = re.compile(r"(?i)[=:]|\.$|\b(?:an|and|are|by|for|in|is|my|of|on|the|this|with)(?: |$)")
 _NUMBERED = re.compile(r"(.{2,}?)[\W_]*(?:[012]|(?<=[\W_])[abij]|(?<=[a-z])[AB])")
 
 
@@ -93,11 +94,20 @@ def is_time(name: str) -> bool:
 
 def are_ends(one: str, other: str) -> bool:
     """Whether they name the two ends of an edge: "source" and "target", or "node1" and "node2"."""
-    first, second = (_words(name)[0].removesuffix("nodeid") for name in (one, other))
-    if first != second and any(first in tails and second in heads for tails, heads in _ENDS):
+    if _leads(one, other, _ENDS) or _leads(other, one, _ENDS):
         return True
     stem = shared_stem(one, other)
     return stem is not None and (is_id(stem) or stem.lower() in ("node", "vertex"))
+
+
+def are_reversed(one: str, other: str) -> bool:
+    """Whether ``one`` names where an edge ends, or the column of a position."""
+    return _leads(other, one, _ENDS + _POSITIONS) and not _leads(one, other, _ENDS)
+
+
+def is_vague(name: str) -> bool:
+    """Whether it names an end or a position, but is as common above measurements."""
+    return len(word := _words(name)[0]) == 1 or word in ("start", "end", "head", "tail")
 
 
 def are_of_one_thing(one: str, other: str) -> bool:
@@ -107,13 +117,28 @@ def are_of_one_thing(one: str, other: str) -> bool:
 
 
 def are_positions(one: str, other: str) -> bool:
-    return _words(one)[0] in _ROWS and _words(other)[0] in _COLUMNS
+    return _leads(one, other, _POSITIONS) or _leads(other, one, _POSITIONS)
 
 
 def shared_stem(one: str, other: str) -> str | None:
     """What is left of names such as "protein1" and "protein2", or "gene_a" and "gene_b"."""
     first, second = (_NUMBERED.fullmatch(name) for name in (one, other))
     return first[1] if first and second and first[1] == second[1] else None
+
+
+def in_remark(remark: str, delimiter: str, width: int) -> list[str]:
+    """Its words, if it has a name for each column, as ``numpy.savetxt`` writes them."""
+    line = remark.lstrip("#% \t").strip()
+    names = [name.strip(' "') for name in line.split(delimiter)]
+    if delimiter == " " or len(names) != width:
+        names = [] if _PROSE.search(line) else line.replace(",", " ").split()
+    is_header = len(names) == width > 1 and all(any(map(str.isalpha, name)) for name in names)
+    return names if is_header else []
+
+
+def _leads(one: str, other: str, pairs: list[tuple[frozenset[str], frozenset[str]]]) -> bool:
+    first, second = (_words(name)[0].removesuffix("nodeid") for name in (one, other))
+    return first != second and any(first in tails and second in heads for tails, heads in pairs)
 
 
 def _words(name: str) -> list[str]:

@@ -12,6 +12,7 @@ from itertools import islice
 from pathlib import Path
 from typing import IO
 
+from .foreign import refuse_foreign
 from .request import Refusal, Request
 
 _COMPRESSIONS = {
@@ -43,14 +44,13 @@ def read_text(request: Request) -> bytes:
     encoding = _wide_encoding(text)
     if encoding is not None:
         text = text.decode(encoding).encode()
-    elif not text.isascii():
+    _refuse_binary(text)
+    if not text.isascii():
         try:
             text.decode()
         except UnicodeDecodeError:  # some code page; they all agree on numbers
             text = text.decode("cp1252", errors="replace").encode()
-    if not text.isascii():
         text = text.replace(codecs.BOM_UTF8, b"")  # joined files have one each
-    _refuse_binary(text)
     if b"\r" in text:
         text = re.sub(rb"\r+\n", b"\n", text) if b"\r\r\n" in text else text
         text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
@@ -144,6 +144,7 @@ def _refuse_binary(content: bytes) -> None:
     if content[257:262] == b"ustar" and b"\0" in content:
         raise Refusal("it is a tar archive; unpack it, and read the file or folder inside.")
     if b"\0" in content:
+        refuse_foreign(content)
         raise Refusal(
             "it is neither text nor a known format (docs/reading.md lists them). Only text is read "
             "through gzip, bzip2 or xz, so unpack any other compressed file first."

@@ -10,6 +10,8 @@ import numpy as np
 
 from ..request import Found, Refusal, Request
 
+_PARTS = "data", "indices", "indptr"
+
 
 def read_npy(request: Request) -> Found:
     request.refuse_key()
@@ -25,19 +27,31 @@ def read_npz(request: Request) -> Found:
             if member.filename.endswith(".npy"):
                 with archive.open(member) as file:
                     headers[member.filename[:-4]] = *_header(file), member.file_size
-    with np.load(request.path, allow_pickle=False) as arrays:
-        if not {"format", "shape", "data"} <= headers.keys():
-            numeric = {name: h[0] for name, h in headers.items() if h[1].kind in "biufc"}
-            key = request.choose(numeric)
-            _check(request, *headers[key])
-            return Found(arrays[key])
-        request.refuse_key()
-        for shape, dtype, available in headers.values():
-            _check(request, (), dtype, available, math.prod(shape))
-        request.check_size(arrays["shape"].tolist(), sum(h[2] for h in headers.values()))
     import scipy.sparse
 
-    return Found(scipy.sparse.load_npz(request.path))
+    with np.load(request.path, allow_pickle=False) as arrays:
+
+        def array(name: str) -> Any:
+            _check(request, (), *headers[name][1:], math.prod(headers[name][0]))
+            return arrays[name]
+
+        if {"format", "shape", "data"} <= headers.keys():
+            request.refuse_key()
+            for shape, dtype, available in headers.values():
+                _check(request, (), dtype, available, math.prod(shape))
+            request.check_size(array("shape").tolist(), sum(h[2] for h in headers.values()))
+            return Found(scipy.sparse.load_npz(request.path))
+        shapes = {name: h[0] for name, h in headers.items() if h[1].kind in "biufc"}
+        # Benchmarks of graphs hold CSR matrices in parts: adj_data, adj_indices and so on.
+        stems = (name.removesuffix("shape") for name in headers if name.endswith("shape"))
+        sparse = {own[:-1]: own for own in stems if all(own + part in shapes for part in _PARTS)}
+        shapes = {key: array(f"{own}shape").tolist() for key, own in sparse.items()} | shapes
+        if (key := request.choose(shapes)) not in sparse:
+            _check(request, *headers[key])
+            return Found(arrays[key])
+        parts = tuple(array(sparse[key] + part) for part in _PARTS)
+        request.check_size(shapes[key], sum(part.nbytes for part in parts))
+        return Found(scipy.sparse.csr_array(parts, shape=shapes[key]))
 
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:

@@ -1,4 +1,4 @@
-"""Single-cell counts: 10x Genomics' folders and HDF5 files, and AnnData's .h5ad."""
+"""10x Genomics' folders and HDF5 files, AnnData's .h5ad, and the plain HDF5 that is like it."""
 
 from __future__ import annotations
 
@@ -46,28 +46,50 @@ def read_tenx(request: Request) -> Found:
     return Found(matrix, features, barcodes)
 
 
+def hdf5_format(request: Request) -> str:
+    with hdf5.opened(request) as file:
+        is_marked = hdf5.as_text(file.attrs.get("encoding-type")) == "anndata"
+        if is_marked or {"obs", "var"} <= set(file) or request.path.suffix.lower() == ".h5ad":
+            return "h5ad"
+        return "10x" if _tenx_shapes(request, file) else "hdf5"
+
+
 def read_h5ad(request: Request) -> Found:
     """Cells × genes, as AnnData stores them."""
     with hdf5.opened(request) as file:
         layers = hdf5.member(file, "layers") or ()
-        paths = "X", "raw/X", "raw.X", *(f"layers/{name}" for name in layers)
-        nodes = {path: node for path in paths if (node := hdf5.member(file, path)) is not None}
-        shapes = {path: _stored_shape(node) for path, node in nodes.items()}
-        key = "X" if request.key is None and "X" in nodes else request.choose(shapes)
-        if len(nodes) > 1:
-            request.notes.append(f"it holds {', '.join(nodes)}, of which {key} was read")
-        node = nodes[key]
-        if hdf5.is_group(node):
-            form = hdf5.as_text(node.attrs.get("encoding-type", node.attrs.get("h5sparse_format")))
-            if form[:3] not in ("csr", "csc"):
-                raise Refusal(f"its {key} is stored as {form}, not as an array, CSR or CSC.")
-            matrix = _compressed(request, node, shapes[key], form[:3])
-        else:
-            hdf5.check_numbers(request, node.shape, [node])
-            matrix = node[()]
-        genes = key[:-1] + "var" if key.startswith("raw") else "var"
+        raw = "raw." if "raw.X" in file else "raw/"  # as it was before version 0.7
+        if request.key in ("raw/X", "raw.X"):
+            request = replace(request, key=f"{raw}X")
+        key, matrix = _chosen(request, file, ["X", f"{raw}X", *(f"layers/{own}" for own in layers)])
+        genes = f"{raw}var" if key.startswith(raw) else "var"
         cells, names = (_index(request, hdf5.member(file, path)) for path in ("obs", genes))
         return Found(matrix, cells, names)
+
+
+def read_hdf5(request: Request) -> Found:
+    paths: list[str] = []
+    with hdf5.opened(request) as file:
+        file.visit(paths.append)
+        if any("pandas_type" in file[path].attrs for path in paths):
+            raise Refusal("it is a store of pandas; read it with pandas.read_hdf(path).")
+        return Found(_chosen(request, file, paths)[1])
+
+
+def _chosen(request: Request, file: Any, paths: list[str]) -> tuple[str, Any]:
+    """The key and the matrix that were asked for; by default X."""
+    nodes = {path: node for path in paths if (node := hdf5.member(file, path)) is not None}
+    shapes = {path: shape for path, node in nodes.items() if (shape := _stored_shape(node))}
+    key = "X" if request.key is None and "X" in shapes else request.choose(shapes)
+    if len(shapes) > 1 and (request.key or key == "X"):
+        request.notes.append(f"it holds {', '.join(shapes)[:600]}, of which {key} was read")
+    if not hdf5.is_group(node := nodes[key]):
+        hdf5.check_numbers(request, node.shape, [node])
+        return key, node[()]
+    form = hdf5.as_text(node.attrs.get("encoding-type", node.attrs.get("h5sparse_format")))
+    if form[:3] not in ("csr", "csc"):
+        raise Refusal(f"its {key} is stored as {form}, not as an array, CSR or CSC.")
+    return key, _compressed(request, node, shapes[key], form[:3])
 
 
 def _matrix_in_folder(request: Request) -> Path:
@@ -85,21 +107,19 @@ def _matrix_in_folder(request: Request) -> Path:
     raise Refusal(f"it is a folder without the {_MATRIX} of 10x; name a file inside it.")
 
 
+def _tenx_shapes(request: Request, file: Any) -> dict[str, tuple[int, ...]]:
+    """Version 3 has the one group "matrix", and version 2 a group for each genome."""
+    sizes = {name: hdf5.member(file, f"{name}/shape") for name in file}
+    return {
+        name: tuple(map(int, hdf5.texts(request, size)))
+        for name, size in sizes.items()
+        if size is not None
+    }
+
+
 def _read_tenx_hdf5(request: Request) -> Found:
     with hdf5.opened(request) as file:
-        # Version 3 has the one group "matrix", and version 2 a group for each genome.
-        sizes = {name: hdf5.member(file, f"{name}/shape") for name in file}
-        shapes = {
-            name: tuple(map(int, hdf5.texts(request, size)))
-            for name, size in sizes.items()
-            if size is not None
-        }
-        if not shapes:
-            raise Refusal(
-                "it is HDF5, but not in the layout of 10x, AnnData or MATLAB; read its dataset "
-                "with h5py, and pass the array on."
-            )
-        key = request.choose(shapes)
+        key = request.choose(shapes := _tenx_shapes(request, file))
         group = file[key]
         features = hdf5.member(group, "features/id" if "features" in group else "genes")
         rows, columns = (

@@ -7,7 +7,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice
+from itertools import combinations, islice
 from typing import NamedTuple
 
 from .. import headings
@@ -65,6 +65,8 @@ class Sketch:
         used = [at for at in range(self.listing.width) if any(self.cells(at))]
         if self.names and len(used) > 2 and headings.is_unnamed(self.names[used[0]]):
             used = used[1:]
+        if named := self._named_roles(used):
+            return named
         value = next((at for at in used[2:] + used[:2] if self._is_value(at, used)), None)
         rest = [at for at in used if at != value] if len(used) > 2 else used
         timeless = [at for at in rest if not headings.is_time(self.name(at))]
@@ -72,6 +74,24 @@ class Sketch:
         if value is None or len(used) == 2:
             value = next((at for at in spare if not self.holds_text(at)), None)
         return Roles(row, column, value, [at for at in spare if at != value])
+
+    def _named_roles(self, used: list[int]) -> Roles | None:
+        """Where two columns are named as the ends of an edge or as positions, in any order."""
+        for row, column in combinations(used, 2):
+            names = self.name(row), self.name(column)
+            if not (headings.are_ends(*names) or headings.are_positions(*names)):
+                continue
+            rest = [at for at in used if at not in (row, column)]
+            rest = [at for at in rest if not headings.is_time(self.name(at))]
+            rest.sort(key=lambda at: not headings.is_value(self.name(at)))
+            numeric = [at for at in rest if not self.holds_text(at)]
+            values = [at for at in numeric if not headings.is_id(self.name(at))]
+            value, more = next(iter(values), None), values[1:]
+            before = [at for at in rest if at < column and not headings.is_value(self.name(at))]
+            if not before or not (more or any(map(headings.is_vague, names))):
+                ends = (column, row) if headings.are_reversed(*names) else (row, column)
+                return Roles(*ends, value, [at for at in rest if at in more or at not in numeric])
+        return None
 
     def _is_value(self, column: int, others: list[int]) -> bool:
         """Whether its name says so. Before the keys, it counts only if those are beyond doubt."""
@@ -112,14 +132,14 @@ def sketch_of(request: Request, text: bytes) -> Sketch | None:
     )
     top, rows = lines[at], [line.cells for line in lines[at:] if len(line.cells) == width]
     below = rows[len(top.cells) == width :]
-    names = None
-    if below and (request.header or (request.header is None and _is_header(top.cells, below))):
+    remarked = (headings.in_remark(own, delimiter, width) for own in reversed(remarks))
+    names = None if request.header is False else next(filter(_name_keys, remarked), None)
+    is_asked = request.header and not names
+    if below and (is_asked or (request.header is not False and _is_header(top.cells, below))):
         names, rows = [""] * (width - len(top.cells)) + top.cells[:width], below
         start = after_lines(text, start, top.number)
     elif at:
         return None  # what lies above the entries might be one of them
-    elif request.header is None:
-        names = _names_in_remarks(remarks, delimiter, width)
     if sum(map(any, zip(*rows, strict=True))) < 2:
         return None
     chosen = None if request.columns is None else tuple(request.columns)
@@ -210,17 +230,10 @@ def _is_header(cells: list[str], rows: list[list[str]]) -> bool:
 def _name_keys(names: list[str]) -> bool:
     one, other = [*filter(None, names), "", ""][:2]
     return (
-        headings.are_ends(one, other)
-        or headings.are_positions(one, other)
+        any(
+            headings.are_ends(*own) or headings.are_positions(*own)
+            for own in combinations(names, 2)
+        )
         or all(headings.is_heading(name) for name in (one, other))
         or headings.is_key(headings.shared_stem(one, other) or "")
     )
-
-
-def _names_in_remarks(remarks: list[str], delimiter: str, width: int) -> list[str] | None:
-    last = next((line for line in reversed(remarks) if line.strip()), "").lstrip("#% \t")
-    for cells in last.split(delimiter), last.replace(",", " ").split():
-        names = [cell.strip() for cell in cells]
-        if len(names) == width and _name_keys(names):
-            return names
-    return None

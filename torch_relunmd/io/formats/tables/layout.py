@@ -5,9 +5,10 @@ What could be data is never dropped on a guess: the user is asked.
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from dataclasses import replace
-from itertools import groupby
+from itertools import groupby, takewhile
 from typing import NamedTuple
 
 from .. import headings
@@ -16,7 +17,7 @@ from .cells import Line
 from .header import Header, find_header
 from .labels import label_count, row_labels
 from .numbers import is_number, is_text
-from .patterns import SAMPLE, are_ids, column_of, text_columns
+from .patterns import SAMPLE, are_ids, column_of, steps, text_columns
 
 
 class Body(NamedTuple):
@@ -40,11 +41,17 @@ def find_body(request: Request, every: list[Line], delimiter: str) -> Body:
     lines = [
         line for line in filled if not _has_hash(line) or _is_row(line, width, texts, delimiter)
     ]
-    header, lines = find_header(replace(request, delimiter=delimiter), lines, width, texts)
+    reach = next(c for c in range(width, 0, -1) if any(column_of(typical, c - 1)))
+    remarked = _remarked_header(request, filled, reach, texts, delimiter)
+    if remarked:
+        lines = [
+            line for line in lines if line.number > remarked.line.number or not _is_marked(line)
+        ]
+    asked = replace(request, delimiter=delimiter, header=None if remarked else request.header)
+    header, lines = find_header(asked, lines, width, texts)
     if not lines:
         raise Refusal("it holds no numbers below its header.")
-    if header is None and request.header is not False and delimiter != " ":
-        header = _commented_header(filled, lines[0], width)
+    header = header or remarked
     columns = _used_columns(request, lines, header, width)
     labels = label_count(request, lines, header, columns)
     values = columns[labels:]
@@ -76,6 +83,10 @@ def _is_trailing_label(lines: list[Line], header: Header, column: int) -> bool:
     return is_id or all(map(is_text, cells))
 
 
+def _is_marked(line: Line) -> bool:
+    return re.match(r"#|%+(?: |$)", line.cells[0]) is not None
+
+
 def _has_hash(line: Line) -> bool:
     return line.cells[0].startswith("# ") or line.cells[0] == "#"
 
@@ -93,13 +104,23 @@ def _is_row(line: Line, width: int, texts: range, delimiter: str) -> bool:
     )
 
 
-def _commented_header(filled: list[Line], first: Line, width: int) -> Header | None:
-    """The names in a remark right above the numbers, where ``numpy.savetxt`` puts them."""
-    above = filled[filled.index(first) - 1]
-    if above.number >= first.number or not _has_hash(above) or not 1 < len(above.cells) == width:
+def _remarked_header(
+    request: Request, filled: list[Line], width: int, texts: range, delimiter: str
+) -> Header | None:
+    """The names in the last remark with words above the numbers, where savetxt puts them."""
+    top = takewhile(lambda own: _is_marked(own) or not any(map(is_number, own.cells)), filled)
+    remarks = [own for own in top if _is_marked(own) and any(map(str.isalpha, "".join(own.cells)))]
+    if request.header is False or not remarks:
         return None
-    names = [above.cells[0].removeprefix("#").strip(), *above.cells[1:]]
-    return Header(above._replace(cells=names), 0) if all(map(is_text, names)) else None
+    last = remarks[-1]
+    if sum(cell.startswith(("#", "%")) for cell in last.cells) > 1:  # as in "#reads,#genes"
+        return None
+    below = [own.cells[texts.stop :] for own in filled if own.number > last.number][:2]
+    rises = [bool(steps(own)) for own in below]
+    if request.header and rises[:1] == [True] and (texts or not all(rises)):
+        return None  # the user means that first line of numbers, such as years
+    found = headings.in_remark(delimiter.join(last.cells).rstrip(delimiter), delimiter, width)
+    return Header(last._replace(cells=found), 0) if found and all(map(is_text, found)) else None
 
 
 def _used_columns(request: Request, lines: list[Line], header: Header | None, width: int) -> range:
@@ -116,6 +137,8 @@ def _used_columns(request: Request, lines: list[Line], header: Header | None, wi
         if len(line.cells) >= columns.stop and not any(line.cells[columns.stop :]):
             continue
         said = f"line {line.number} has {len(line.cells)} cells, where the others have {width}"
+        if len({len(own.cells) for own in lines}) > 2 and are_ids(line.cells):
+            said += " (for an adjacency list, use networkx.read_adjlist)"
         if len(line.cells) > columns.stop or not any(map(is_number, line.cells)):
             raise Refusal(f"{said}; mend or remove it.")
         if request.missing is None:
