@@ -69,10 +69,14 @@ def run_python(code, **options):
 class LargestTensor(torch.utils._python_dispatch.TorchDispatchMode):
     """Records the most entries in any dense tensor that torch allocates."""
 
-    entries = 0
+    def __init__(self, views=True):
+        super().__init__()
+        self.entries, self._views = 0, views
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         result = function(*args, **(kwargs or {}))
+        if function.is_view and not self._views:
+            return result
         for value in result if isinstance(result, tuple | list) else [result]:
             if isinstance(value, torch.Tensor) and value.layout == torch.strided:
                 stored = 0 if value.is_meta else value.untyped_storage().nbytes()

@@ -115,8 +115,9 @@ class PackedMatrix(nn.Module):
         """``packed()[index]`` for an index of any shape (…), computing only those rows: (…, n)."""
         index = torch.as_tensor(index, device=self.layout.device).long()
         (m, n), flat = self.shape, index.flatten()
-        # Selecting from the rows' numbers refuses one that is out of range.
-        flat = torch.arange(m, device=flat.device).index_select(0, flat.where(flat >= 0, flat + m))
+        flat = flat.where(flat >= 0, flat + m)
+        # Selecting from as many zeros refuses a row that is out of range.
+        flat = flat + flat.new_zeros(1).expand(m).index_select(0, flat)
         return self._parts().rows(flat, self._like()).to(self.dtype).view(*index.shape, n)
 
     def describe(self) -> str:

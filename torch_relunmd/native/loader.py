@@ -14,7 +14,7 @@ import torch
 
 from .structs import Machine
 
-_INTERFACE = 8
+_INTERFACE = 9
 
 
 class Library:

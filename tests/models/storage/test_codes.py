@@ -3,16 +3,22 @@
 import dense
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
+import torch_relunmd as nmd
+from torch_relunmd import PackedMatrix
 from torch_relunmd.models.storage.indices import (
+    EliasFano,
     Gaps,
+    _elias_fano,
     coded_support,
     elias_fano_bytes,
     support_bytes,
 )
+from torch_relunmd.models.storage.parts import Parts
+from torch_relunmd.models.storage.product import fused_product
 from torch_relunmd.models.storage.values import Coded
 
 
@@ -44,8 +50,9 @@ def by_the_manual(coded):
 
 
 @st.composite
-def coded_matrices(draw):
-    m, n, width = draw(st.integers(1, 5)), draw(st.integers(1, 150)), draw(st.integers(0, 16))
+def coded_matrices(draw, shape=None):
+    m, n = shape or (draw(st.integers(1, 5)), draw(st.integers(1, 150)))
+    width = draw(st.integers(0, 16) | st.integers(3, 5))
     generator = torch.Generator().manual_seed(draw(st.integers(0, 99)))
 
     def positive(*shape):
@@ -88,6 +95,57 @@ def test_rounding_finds_the_nearest_level(coded):
     )
 
 
+@st.composite
+def packed_matrices(draw, sizes):
+    """Any mix of factors, a grid and a sparse remainder, with the matrix that they stand for."""
+    m, n = draw(st.sampled_from(sizes))
+    parts, wanted = Parts((m, n), "sparse", exponent=draw(st.integers(-3, 3))), torch.zeros(m, n)
+    if draw(st.booleans()):
+        parts = parts._replace(form="rounded", grid=draw(coded_matrices((m, n))))
+        wanted += parts.grid.decoded(torch.float32)
+    if rank := draw(st.sampled_from([0, 1, 19])):
+        W, H = draw(coded_matrices((rank, m))), draw(coded_matrices((rank, n)))
+        parts = parts._replace(form="low rank", W=W, H=H)
+        wanted += W.decoded(torch.float32).T @ H.decoded(torch.float32)
+    mask = dense.random_mask(m, n, draw(st.sampled_from([0, 0.01, 0.3])))
+    mask[m // 2] |= draw(st.booleans())
+    if count := len(indices := mask.flatten().nonzero()[:, 0]):
+        rows = draw(st.sampled_from([1, -(-count // 100)]))
+        values = draw(coded_matrices((rows, -(-count // rows))))
+        codes = coded_support(indices, m * n), EliasFano(_elias_fano(indices, m * n))
+        unused = rows * values.shape[1] - count
+        parts = parts._replace(values=values, support=draw(st.sampled_from(codes)), unused=unused)
+        wanted[mask] += values.decoded(torch.float32).flatten()[:count]
+    matrix = PackedMatrix._from_parts(parts, torch.float32, "cpu", trainable=True)
+    return matrix, wanted * 2.0**parts.exponent
+
+
+@settings(max_examples=25)
+@given(
+    packed=packed_matrices([(1, 1), (7, 33), (200, 64), (131, 300), (6, 1100)]),
+    count=st.sampled_from([1, 3]),
+)
+def test_the_kernel_multiplies_by_any_mix_of_parts(variant, threads, packed, count):
+    (matrix, wanted), _ = packed, threads(count)
+    for tokens in 1, 2, 17:
+        x, bias = dense.gaussian(tokens, wanted.shape[1]).float(), wanted[:, 0].contiguous()
+        with torch.no_grad():
+            found = fused_product(matrix, x, bias)
+        assert (found is None) == (nmd.native.library() is None)
+        if found is not None:
+            largest = float((x.abs() @ wanted.abs().T + bias.abs()).max())
+            assert_close(found, x @ wanted.T + bias, rtol=0, atol=1e-5 * largest)
+
+
+@settings(max_examples=25)
+@given(packed=packed_matrices([(700, 40), (90, 600)]), row=st.integers(0, 89))
+def test_a_few_rows_are_read_alone(back_end, packed, row):
+    matrix, wanted = packed
+    index = torch.tensor([len(wanted) - 1, row, len(wanted) // 2])
+    found = matrix.rows(index)
+    assert_close(found, wanted[index], rtol=0, atol=1e-5 * float(wanted.abs().max()))
+
+
 @given(data=st.data(), size=st.one_of(st.integers(1, 40), st.integers(1, 10**13)))
 def test_indices_survive_their_code(variant, data, size):
     starts = data.draw(st.sets(st.integers(0, size - 1), min_size=1))
@@ -116,3 +174,15 @@ def test_a_band_is_far_cheaper_than_random_indices():
     band = torch.ones(500, 500).tril().triu(-19).flatten().nonzero()[:, 0]
     assert isinstance(coded_support(band, 500**2), Gaps)
     assert support_bytes(band, 500**2) < 0.3 * elias_fano_bytes(len(band), 500**2)
+
+
+@pytest.mark.parametrize("kind", ["grid", "pruned", "low rank"])
+def test_on_other_devices_a_lookup_writes_nothing_near_the_tables_size(kind, monkeypatch):
+    A, share = dense.gaussian(4096, 64).float(), {"grid": 2, "pruned": 4, "low rank": 8}[kind]
+    A = {"grid": A, "pruned": A * (A > 1), "low rank": A[:, :12] @ A[:12]}[kind]
+    packed = nmd.pack(A, A.numel() // share, effort=0)
+    wanted = packed()[[5]]
+    monkeypatch.setattr(nmd.native, "library", lambda: None)
+    with dense.LargestTensor(views=False) as seen:
+        assert_close(packed.rows([5]), wanted)
+    assert seen.entries < (A.numel() / 16 if packed.remainder else len(A))

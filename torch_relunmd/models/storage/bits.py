@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.utils.weak import WeakIdKeyDictionary
 
 from ... import native
 
+Found = TypeVar("Found")
+
 _ENTRIES_AT_ONCE = 1 << 20
+_remembered = WeakIdKeyDictionary()
 
 
 def packed_fields(fields: Tensor, widths: Tensor) -> Tensor:
@@ -31,11 +37,9 @@ def packed_fields(fields: Tensor, widths: Tensor) -> Tensor:
 
 def fields_at(data: Tensor, starts: Tensor, widths: Tensor, widest: int) -> Tensor:
     """The numbers of those ``widths`` that begin at the bits ``starts``."""
-    reach = (widest + 14) // 8
-    data, byte = pad(data, (0, reach)), starts >> 3
-    word = data[byte].long()
-    for later in range(1, reach):
-        word = word + data[byte + later].long() * (1 << 8 * later)
+    word, byte, last = torch.zeros_like(starts), starts >> 3, len(data) - 1
+    for later in range((widest + 14) // 8 if len(data) else 0):
+        word = word + data[(byte + later).clamp(max=last)].long() * (1 << 8 * later)
     return word.bitwise_right_shift(starts & 7) & two_to(widths) - 1
 
 
@@ -51,10 +55,25 @@ def unpacked(data: Tensor) -> Tensor:
 
 
 def set_bits(bits: Tensor, count: int) -> Tensor:
-    """Where the first ``count`` ones are. No size depends on the data, so that it exports."""
-    numbers = (bits.long().cumsum(0) * bits).clamp(max=count + 1)
-    positions = torch.arange(len(bits), device=bits.device)
-    return positions.new_zeros(count + 2).scatter(0, numbers, positions)[1:-1]
+    """Where each row's first ``count`` ones are. No size depends on the data, so it exports."""
+    numbers = (bits.long().cumsum(-1) * bits).clamp(max=count + 1)
+    positions = torch.arange(bits.shape[-1], device=bits.device).expand_as(numbers)
+    found = positions.new_zeros(*bits.shape[:-1], count + 2)
+    return found.scatter(-1, numbers, positions)[..., 1:-1]
+
+
+def version(tensor: Tensor) -> int:
+    return 0 if tensor.is_inference() else tensor._version
+
+
+def remembered(codes: Sequence[Tensor], find: Callable[[], Found]) -> Found:
+    """What ``find`` reads from these tensors, kept for as long as they live unchanged."""
+    key = [(id(code), version(code)) for code in codes]
+    known: Any = _remembered.get(codes[0])
+    if known is None or known[0] != key:
+        with torch.inference_mode(False):
+            known = _remembered[codes[0]] = key, find()
+    return known[1]  # type: ignore[no-any-return]
 
 
 def is_traced() -> bool:

@@ -11,15 +11,17 @@ from torch import Tensor
 
 from ...kernels import Link
 from ...linalg import without_autocast
+from ...native.storage import ENTRIES_PER_MARK
 from .bits import is_traced, kernel_for
 from .indices import Support
-from .values import ALL, Coded, Numbers, Rows, as_floats
+from .values import ALL, Coded, Numbers, Rows, as_floats, numbered
 
 # The order is part of the saved format. The first and the last have no factors.
 FORMS = ("sparse", "low rank", "relu", "signed", "softmax", "rounded")
 WITH_OFFSET = ("relu", "signed", "softmax")
 NUMBERS, SCALARS = ("W", "H", "grid", "values"), ("offset", "ceiling")
 
+_FEW_ROWS = 8  # of so many, one; more are quicker to decode along with the others
 _ACTIVATIONS = {"relu": Link(), "signed": Link(signed=True)}
 
 
@@ -74,8 +76,8 @@ class Parts(NamedTuple):
         assert self.H is not None
         if not isinstance(self.W, Coded):
             W = self.W[rows].to(dtype)
-        elif isinstance(rows, slice):
-            W = self.W.decoded(dtype, columns=rows).T
+        elif isinstance(rows, slice) or len(rows) < self.shape[0] // _FEW_ROWS:
+            W = self.W.decoded(dtype, columns=rows if isinstance(rows, slice) else rows[None]).T
         else:
             W = self.W.decoded(dtype).T[rows]
         return W, as_floats(self.H, dtype)
@@ -99,20 +101,9 @@ class Parts(NamedTuple):
 
     def rows(self, index: Tensor, like: Tensor) -> Tensor:
         """The rows at a flat ``index``."""
-        entries, n = None, self.shape[1]
-        if self.entries:
-            # A row's entries lie side by side, and are at most n: so no size needs the data.
-            indices = self.indices()
-            first, stop = (torch.searchsorted(indices, row * n) for row in (index, index + 1))
-            longest = min(n, self.entries)
-            if kernel_for(index) and len(index):  # where it is free to look
-                longest = int((stop - first).max())
-            slots = first[:, None] + torch.arange(longest, device=index.device)
-            inside = slots < stop[:, None]
-            slots, tops = slots * inside, n * torch.arange(len(index), device=index.device)[:, None]
-            found = indices[slots] % n + tops, self.listed(like.dtype)[slots] * inside, inside
-            entries = Entries(*(field.flatten() for field in found))
-        return self.block(index, entries, like)
+        return self.block(
+            index, self._entries_in(index, like.dtype) if self.entries else None, like
+        )
 
     def tiles(self, height: int, like: Tensor) -> Iterator[tuple[slice, Tensor]]:
         """The matrix, ``height`` rows at a time."""
@@ -130,7 +121,7 @@ class Parts(NamedTuple):
     def block(self, rows: Rows, entries: Entries | None, like: Tensor) -> Tensor:
         """Those rows, given their share of the sparse remainder."""
         m, n = self.shape
-        numbers = torch.arange(m, device=like.device)[rows] if isinstance(rows, slice) else rows
+        numbers = numbered(rows, m, like.device)
         terms = [] if self.grid is None else [self.grid.decoded(like.dtype, rows)]
         if self.rank:
             W, H = self.factors(like.dtype, rows)
@@ -181,6 +172,36 @@ class Parts(NamedTuple):
         if self.entries or not named:
             named.append(f"sparse {self.entries}{bits(self.values)}")
         return " + ".join(named)
+
+    def _entries_in(self, rows: Tensor, dtype: torch.dtype) -> Entries:
+        """A row's entries lie side by side, so no size needs the data."""
+        assert self.support is not None
+        (m, n), count, gaps = self.shape, self.entries, None
+        if not (is_traced() or rows.is_meta) and len(rows) * ENTRIES_PER_MARK < count:
+            gaps = self.support.as_gaps(count, m * n)
+        if gaps and len(rows) * ENTRIES_PER_MARK * gaps.marks(count, n).in_a_row < count:
+            indices, slots = gaps.around(rows, count, n)
+            inside = (slots < count) & (indices // n == rows[:, None])
+            values = self._listed_at(slots * inside, dtype)
+        else:
+            indices, longest = self.indices(), min(n, count)
+            first, stop = (torch.searchsorted(indices, row * n) for row in (rows, rows + 1))
+            if kernel_for(rows) and len(rows):  # where it is free to look
+                longest = int((stop - first).max())
+            slots = first[:, None] + torch.arange(longest, device=rows.device)
+            inside = slots < stop[:, None]
+            indices, values = indices[slots * inside], self.listed(dtype)[slots * inside]
+        tops = n * torch.arange(len(rows), device=rows.device)[:, None]
+        return Entries(
+            *(field.flatten() for field in (indices % n + tops, values * inside, inside))
+        )
+
+    def _listed_at(self, slots: Tensor, dtype: torch.dtype) -> Tensor:
+        assert self.values is not None
+        if not isinstance(self.values, Coded):
+            return self.values[slots].to(dtype)
+        flat, length = slots.flatten(), self.values.shape[1]
+        return self.values.decoded(dtype, flat // length, flat[:, None] % length).view(slots.shape)
 
     def _linked(self, product: Tensor, live: Tensor | None, entries: Entries | None) -> Tensor:
         if self.offset is not None and self.form != "softmax":

@@ -5,18 +5,21 @@ from __future__ import annotations
 import ctypes
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ...native import storage
-from .bits import address, fields_at, is_traced, kernel_for, packed_fields
+from ...native.storage import FORMATS, ROWS_PER_MARK
+from .bits import address, fields_at, is_traced, kernel_for, packed_fields, remembered
 from .levels import SEGMENTS, WIDEST, Levels, Rounder
 
 ALL = slice(None)
 _ENTRIES_AT_ONCE = 1 << 20
 
 Rows: TypeAlias = slice | Tensor
+Columns: TypeAlias = slice | Tensor  # a tensor is (1, k) for all the rows, or (rows, k)
 
 
 class Coded(NamedTuple):
@@ -53,10 +56,10 @@ class Coded(NamedTuple):
             return self.width
         return float(self.widths.float().mean())
 
-    def decoded(self, dtype: torch.dtype, rows: Rows = ALL, columns: slice = ALL) -> Tensor:
+    def decoded(self, dtype: torch.dtype, rows: Rows = ALL, columns: Columns = ALL) -> Tensor:
         """Those entries. Gradients pass straight through the rounding."""
         if self.unrounded is not None:
-            values = self.unrounded[rows][:, columns].to(dtype)
+            values = _picked(self.unrounded, rows, columns).to(dtype)
             return self.nearest(values.detach(), rows, columns)[1] + (values - values.detach())
         values, scale = self._unscaled(rows, columns).to(dtype), self.row_scales(rows).to(dtype)
         return values * scale if scale.requires_grad or is_traced() else values.mul_(scale)
@@ -80,19 +83,19 @@ class Coded(NamedTuple):
         return self.holding(torch.cat(parts))
 
     def row_levels(self, rows: Rows = ALL) -> Levels:
-        widths = self._row_widths()[rows]
+        widths = self._row_widths(rows)
         if self.levels is None:
             return Levels.even(widths, centred=self.origins is None)
         return Levels.from_ends(widths, self.levels[widths - self.width])
 
-    def spread(self, levels: Tensor, rows: Rows = ALL, columns: slice = ALL) -> Tensor:
+    def spread(self, levels: Tensor, rows: Rows = ALL, columns: Columns = ALL) -> Tensor:
         """From levels to values, short of the rows' scales."""
         groups, origins = self._by_group(rows, columns)
         levels = levels if groups is None else levels * groups
         levels = levels if origins is None else levels + origins
         return levels if self.columns is None else levels * self.columns[columns].float()
 
-    def as_levels(self, values: Tensor, rows: Rows = ALL, columns: slice = ALL) -> Tensor:
+    def as_levels(self, values: Tensor, rows: Rows = ALL, columns: Columns = ALL) -> Tensor:
         """The levels that would give ``values`` exactly."""
         levels = (values / self.row_scales(rows).detach().to(values.dtype)).float()
         groups, origins = self._by_group(rows, columns)
@@ -101,7 +104,7 @@ class Coded(NamedTuple):
         return (levels if groups is None else levels / groups).nan_to_num(0.0, 1e30, -1e30)
 
     def struct(self) -> storage.Coded:
-        """For the kernel. It has a ``scale`` only if that is float32."""
+        """For the kernel. It has a ``scale``, unless that is float64."""
         (m, n), half, scale = self.shape, torch.float16, self.scale
         assert self.codes is not None
         groups = m * -(-n // self.group) if self.group else 0
@@ -114,8 +117,10 @@ class Coded(NamedTuple):
             address(self.columns, half, n),
             address(self.groups, half, groups),
             address(self.origins, half, groups),
-            address(scale, torch.float32, scales) if scale.dtype is torch.float32 else None,
-            *(m, n, self.width, self.group, self.codes.numel(), tables, scales, self.exponent),
+            address(scale, scale.dtype, scales) if scale.dtype in FORMATS else None,
+            None if self.widths is None else self._marks().data_ptr(),
+            *(m, n, self.width, self.group, self.codes.numel(), tables, scales),
+            *(FORMATS.get(scale.dtype, 0), self.exponent),
         )
 
     def check(self) -> None:
@@ -148,11 +153,11 @@ class Coded(NamedTuple):
         ):
             raise ValueError("the codes do not match their widths")
 
-    def _unscaled(self, rows: Rows, columns: slice) -> Tensor:
+    def _unscaled(self, rows: Rows, columns: Columns) -> Tensor:
         assert self.codes is not None
         (m, n), device = self.shape, self.codes.device
-        first, stop = columns.start or 0, n if columns.stop is None else columns.stop
-        if library := kernel_for(self.codes):
+        if isinstance(columns, slice) and (library := kernel_for(self.codes)):
+            first, stop, _ = columns.indices(n)
             index = rows.contiguous() if isinstance(rows, Tensor) else None
             span = range(m)[rows] if isinstance(rows, slice) else range(len(rows))
             out = torch.empty(len(span), stop - first, dtype=torch.float32, device=device)
@@ -163,14 +168,15 @@ class Coded(NamedTuple):
             )
             storage.call(library, "nmd_decode_values", job)
             return out
-        levels, sizes = self.row_levels(rows), (self._row_widths() * n + 7) // 8 * 8
-        starts = (sizes.cumsum(0) - sizes)[rows][:, None]
-        starts = starts + torch.arange(first, stop, device=device) * levels.widths
-        codes = fields_at(self.codes, starts, levels.widths, WIDEST)
+        levels = self.row_levels(rows)
+        starts = 8 * self._row_starts(rows)[:, None] + numbered(columns, n, device) * levels.widths
+        widest = WIDEST if self.levels is None else self.width + len(self.levels) - 1
+        widest = self.width if self.widths is None else widest
+        codes = fields_at(self.codes, starts, levels.widths, widest)
         return self.spread(levels.of(codes), rows, columns)
 
     def nearest(
-        self, values: Tensor, rows: Rows = ALL, columns: slice = ALL
+        self, values: Tensor, rows: Rows = ALL, columns: Columns = ALL
     ) -> tuple[Tensor, Tensor]:
         """The codes that come nearest to ``values``, and what they give."""
         codes, levels = Rounder(self.row_levels(rows))(self.as_levels(values, rows, columns))
@@ -182,25 +188,62 @@ class Coded(NamedTuple):
         scale = scale.expand(self.shape[0])[rows][:, None]
         return scale.to(torch.promote_types(scale.dtype, torch.float32)) * 2.0**self.exponent
 
-    def _row_widths(self) -> Tensor:
+    def _row_widths(self, rows: Rows = ALL) -> Tensor:
         if self.widths is None:
-            return torch.full(self.shape[:1], self.width, device=self.scale.device)
-        return self.widths.long()
+            same = torch.full((1,), self.width, device=self.scale.device)
+            return same.expand(self.shape[0])[rows]
+        return self.widths[rows].long()
 
-    def _by_group(self, rows: Rows, columns: slice) -> tuple[Tensor | None, Tensor | None]:
+    def _row_bytes(self, rows: Rows = ALL) -> Tensor:
+        return (self._row_widths(rows) * self.shape[1] + 7) // 8
+
+    def _row_starts(self, rows: Rows) -> Tensor:
+        m, n = self.shape
+        rows = numbered(rows, m, self.scale.device)
+        if self.widths is None:
+            return rows * ((self.width * n + 7) // 8)
+        if is_traced() or rows.is_meta or len(rows) * ROWS_PER_MARK >= m:
+            sizes = self._row_bytes()
+            return (sizes.cumsum(0) - sizes)[rows]
+        mark, steps = rows // ROWS_PER_MARK, torch.arange(ROWS_PER_MARK, device=rows.device)
+        near = (ROWS_PER_MARK * mark[:, None] + steps).minimum(rows[:, None])
+        return self._marks()[mark] + (self._row_bytes(near) * (near < rows[:, None])).sum(1)
+
+    def _marks(self) -> Tensor:
+        """The first byte of every ``ROWS_PER_MARK``-th row."""
+        widths = self.widths
+        assert widths is not None
+
+        def found() -> Tensor:
+            sizes = (widths.cpu().numpy().astype(np.int64) * self.shape[1] + 7) // 8
+            starts = (sizes.cumsum() - sizes)[::ROWS_PER_MARK].copy()
+            return torch.from_numpy(starts).to(widths.device)
+
+        return remembered([widths], found)
+
+    def _by_group(self, rows: Rows, columns: Columns) -> tuple[Tensor | None, Tensor | None]:
         if self.groups is None:
             return None, None
-        stop = self.shape[1] if columns.stop is None else columns.stop
-        group = torch.arange(columns.start or 0, stop, device=self.groups.device) // self.group
-        origins = None if self.origins is None else self.origins[rows].float()[:, group]
-        return self.groups[rows].float()[:, group], origins
+        group = numbered(columns, self.shape[1], self.groups.device) // self.group
+        origins = None if self.origins is None else _picked(self.origins, rows, group).float()
+        return _picked(self.groups, rows, group).float(), origins
 
     def _code_bytes(self) -> int:
-        return int(((self._row_widths() * self.shape[1] + 7) // 8).sum())
+        return int(self._row_bytes().sum())
 
     def _blocks(self) -> list[slice]:
         height = max(1, _ENTRIES_AT_ONCE // self.shape[1])
         return [slice(top, top + height) for top in range(0, self.shape[0], height)]
+
+
+def numbered(index: slice | Tensor, size: int, device: torch.device) -> Tensor:
+    return torch.arange(*index.indices(size), device=device) if isinstance(index, slice) else index
+
+
+def _picked(matrix: Tensor, rows: Rows, columns: Columns) -> Tensor:
+    if isinstance(columns, slice) or columns.ndim == 1:
+        return matrix[rows][:, columns]
+    return matrix[numbered(rows, len(matrix), matrix.device)[:, None], columns]
 
 
 # A part of a packed matrix is plain floats or coded.

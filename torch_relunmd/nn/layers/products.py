@@ -13,7 +13,7 @@ from ...linalg import without_autocast
 from ...models import PackedMatrix
 from ...models.storage.bits import is_traced
 from ...models.storage.parts import Parts
-from .fused import fused_product
+from ...models.storage.product import fused_product
 
 _CPU_TILE, _ACCELERATOR_TILE, _LEAST_TILE, _LEAST_TILES = 1 << 19, 1 << 22, 1 << 12, 4
 

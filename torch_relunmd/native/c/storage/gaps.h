@@ -1,37 +1,54 @@
 /* Rising indices, coded by their gaps: a bucket's number in unary, and the gap's rank within it. */
 
-enum { MOST_BUCKETS = 56, WIDEST_BUCKET = 48 };
+enum { MOST_BUCKETS = 56, WIDEST_BUCKET = 48, ENTRIES_PER_MARK = 256 };
+
+/* A place in the code. `next` is the last index plus one. */
+typedef struct {
+    int64_t next, bucket_bit, rank_bit;
+} Mark;
 
 typedef struct {
     const uint8_t *widths, *buckets, *ranks;
     int64_t bucket_count, bucket_bytes, rank_bytes;
-    int64_t bucket_bit, rank_bit, next; /* the cursor: `next` is the last index plus one */
+    Mark at;
     int64_t stop, room, found;
     int64_t *out;
 } Gaps;
 
-static int next_indices(Gaps *gaps, int64_t *restrict out, int64_t room, int64_t *found) {
-    int64_t firsts[MOST_BUCKETS + 1] = {0}, count = 0;
-    const Gaps own = *gaps;
-    int64_t bucket_bit = own.bucket_bit, rank_bit = own.rank_bit, next = own.next;
-    if (own.bucket_count > MOST_BUCKETS) return DAMAGED;
-    for (int64_t k = 0; k < own.bucket_count; k++) {
-        if (own.widths[k] > WIDEST_BUCKET) return DAMAGED;
-        firsts[k + 1] = firsts[k] + ((int64_t)1 << own.widths[k]);
+/* The next indices below gaps->stop, at most gaps->room of them. */
+static int next_indices(Gaps *gaps) {
+    int64_t firsts[MOST_BUCKETS + 1], count = 0, *restrict out = gaps->out;
+    const Gaps code = *gaps;
+    Mark at = code.at;
+    gaps->found = firsts[0] = 0;
+    if (code.bucket_count > MOST_BUCKETS) return DAMAGED;
+    for (int64_t k = 0; k < code.bucket_count; k++) {
+        if (code.widths[k] > WIDEST_BUCKET) return DAMAGED;
+        firsts[k + 1] = firsts[k] + ((int64_t)1 << code.widths[k]);
     }
-    for (uint64_t unary = 0; count < room;) {
-        if (!unary) unary = bits_at(own.buckets, own.bucket_bytes, bucket_bit);
+    for (uint64_t unary = 0; count < code.room;) {
+        if (!unary) unary = bits_at(code.buckets, code.bucket_bytes, at.bucket_bit);
         if (!unary) break;
         const int bucket = __builtin_ctzll(unary);
-        if (bucket >= own.bucket_count) return DAMAGED;
-        const int width = own.widths[bucket];
-        const uint64_t rank = bits_at(own.ranks, own.rank_bytes, rank_bit) & ((1ull << width) - 1);
-        const int64_t index = next + firsts[bucket] + (int64_t)rank;
-        if (index >= own.stop) break;
+        if (bucket >= code.bucket_count) return DAMAGED;
+        const int width = code.widths[bucket];
+        const uint64_t rank = bits_at(code.ranks, code.rank_bytes, at.rank_bit) & ((1ull << width) - 1);
+        const int64_t index = at.next + firsts[bucket] + (int64_t)rank;
+        if (index >= code.stop) break;
         out[count++] = index;
-        next = index + 1, rank_bit += width, bucket_bit += bucket + 1, unary >>= bucket + 1;
+        at = (Mark){index + 1, at.bucket_bit + bucket + 1, at.rank_bit + width};
+        unary >>= bucket + 1;
     }
-    gaps->bucket_bit = bucket_bit, gaps->rank_bit = rank_bit, gaps->next = next;
-    *found = count;
+    gaps->at = at, gaps->found = count;
     return DONE;
+}
+
+/* The last of `count` marks that has passed no index from `first` on. */
+static int64_t mark_before(const Mark *marks, int64_t count, int64_t first) {
+    int64_t low = 0;
+    for (int64_t step = count; step > 1;) {
+        step = (step + 1) / 2;
+        if (low + step < count && marks[low + step].next <= first) low += step;
+    }
+    return low;
 }

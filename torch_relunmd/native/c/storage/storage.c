@@ -8,16 +8,30 @@
 #include <immintrin.h>
 #endif
 
+#include "../memory.h"
 #include "../threads.h"
 
 enum { DONE, NO_MEMORY, DAMAGED };
-enum { SEGMENTS = 8, WIDEST = 16, CHUNK = 1024, WORK_FOR_A_THREAD = 1 << 15 };
+enum { FLOAT32, BFLOAT16, FLOAT16 };
+
+enum {
+    BAND = 4,       /* rows whose sums are held in registers */
+    TILE_ROWS = 48, /* so many share each reading of the tokens */
+    DEPTH = 1024,   /* columns at a time, so that a few tokens stay in the first cache */
+    SKEW = 16,      /* between a tile's rows, so that they fall in different sets of the cache */
+    ROW_UNIT = 32,  /* a thread's share of the rows is a multiple of this */
+    TERMS = 16,     /* of the factors, decoded together, */
+    STRETCH = 256,  /* for so many rows */
+    WORK_PER_PART = 1 << 15, /* below this, another thread does not pay */
+};
+
+static inline int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
 
 #include "values.h"
 
 #include "gaps.h"
 
-/* native/storage.py mirrors these two, Coded and Gaps. */
+/* native/storage.py mirrors these three, Coded and Gaps. */
 typedef struct {
     const Coded *coded;
     const int64_t *rows; /* NULL: `count` rows from `first_row` on */
@@ -27,29 +41,85 @@ typedef struct {
 
 typedef struct {
     const Coded *W, *H, *grid, *values; /* each may be NULL; W is transposed, and has no link */
-    const Gaps *gaps;                   /* of the values */
-    const float *x;                     /* tokens × columns */
-    float *out;                         /* tokens × rows; the product is added to it */
-    int64_t tokens, rows, columns, entries;
+    const Gaps *gaps;                   /* of the values, */
+    const Mark *marks;                  /* and its place before every ENTRIES_PER_MARK-th */
+    int64_t rows, columns, entries;
+} Packed;
+
+typedef struct {
+    const Packed *matrix;
+    const float *x, *bias; /* tokens × columns; one for each row, or NULL */
+    float *out;            /* tokens × rows */
+    int64_t tokens;
 } PackedProduct;
 
 typedef struct {
     const void *job;
-    Decoder decoder;
-    int64_t parts;
+    int64_t parts, padded; /* the columns of x, in whole vectors */
+    float *thin;           /* x Hᵀ */
+    int status;
 } Work;
 
-static int64_t parts_for(const Machine *machine, int64_t work) {
-    int64_t parts = work < WORK_FOR_A_THREAD ? 1 : machine->threads;
-    return parts < MOST_PARTS ? parts : MOST_PARTS;
+/* One thread's place in the sparse remainder, and the entries that it has decoded there. */
+typedef struct {
+    Reader reader;
+    Gaps gaps;
+    int64_t done, used, indices[ENTRIES_PER_MARK];
+    float values[ENTRIES_PER_MARK];
+} Remainder;
+
+static void open_remainder(Remainder *sparse, const Packed *matrix, int64_t row, int *status) {
+    const int64_t marks = (matrix->entries + ENTRIES_PER_MARK - 1) / ENTRIES_PER_MARK;
+    const int64_t mark = mark_before(matrix->marks, marks, row * matrix->columns);
+    open_reader(&sparse->reader, matrix->values, status);
+    sparse->gaps = *matrix->gaps;
+    sparse->gaps.at = matrix->marks[mark], sparse->gaps.stop = matrix->rows * matrix->columns;
+    sparse->gaps.out = sparse->indices;
+    sparse->done = mark * ENTRIES_PER_MARK, sparse->used = sparse->gaps.found = 0;
 }
 
-static void decode_part(void *context, int64_t part) {
-    const Work *work = context;
-    const Decoding *job = work->job;
-    for (int64_t i = job->count * part / work->parts; i < job->count * (part + 1) / work->parts; i++)
-        decode(&work->decoder, job->rows ? job->rows[i] : job->first_row + i, job->first_column,
-               job->columns, work->decoder.column_scales, job->out + i * job->columns);
+typedef float four __attribute__((vector_size(16), aligned(4), may_alias));
+
+#define INLINE static inline __attribute__((always_inline)) TARGET
+#define UNROLL _Pragma("GCC unroll 16")
+#ifdef __x86_64__ /* or else each product may load it again */
+#define KEEP_IN_REGISTER(value) __asm__("" : "+v"(value))
+#else
+#define KEEP_IN_REGISTER(value)
+#endif
+
+#define NAME(name) name##_portable
+#define TARGET
+#define LANES 4
+#ifdef __aarch64__
+#define TOKENS 6
+#else
+#define TOKENS 2
+#endif
+#include "product.h"
+
+#ifdef __x86_64__
+#define NAME(name) name##_avx2
+#define TARGET __attribute__((target("avx2,fma,f16c,bmi,bmi2")))
+#define LANES 8
+#define TOKENS 3
+#include "product.h"
+
+#define NAME(name) name##_avx512
+#define TARGET __attribute__((target("avx512f,avx512dq,avx512vl,avx512bw,avx2,fma,f16c,bmi,bmi2")))
+#define LANES 16
+#define TOKENS 6
+#include "product.h"
+
+#define VARIANTS(name) ((Task[]){name##_portable, name##_avx2, name##_avx512})
+#else
+#define VARIANTS(name) ((Task[]){name##_portable})
+#endif
+
+static int run(const Machine *machine, const Task variants[], Work *work, int64_t pieces, double size) {
+    work->parts = size < WORK_PER_PART ? 1 : least(least(machine->threads, MOST_PARTS), pieces);
+    run_parts(machine, variants[machine->instructions], work, work->parts);
+    return work->status;
 }
 
 /* The values of some rows, without the rows' own scales. */
@@ -60,113 +130,38 @@ int nmd_decode_values(const Machine *machine, const Decoding *job) {
         if (row < 0 || row >= coded->rows) return DAMAGED;
     }
     if (job->first_column < 0 || job->first_column + job->columns > coded->columns) return DAMAGED;
-    Work work = {.job = job, .parts = parts_for(machine, job->count * job->columns)};
-    int status = open_decoder(&work.decoder, coded, machine);
-    if (status == DONE) run_parts(machine, decode_part, &work, work.parts);
-    close_decoder(&work.decoder);
-    return status;
+    Work work = {.job = job};
+    return run(machine, VARIANTS(decode_part), &work, job->count, (double)job->count * job->columns);
 }
 
-/* The next indices below gaps->stop, at most gaps->room of them. */
 int nmd_decode_gaps(const Machine *machine, Gaps *gaps) {
     (void)machine;
-    return next_indices(gaps, gaps->out, gaps->room, &gaps->found);
+    return next_indices(gaps);
 }
 
-static void grid_part(void *context, int64_t part) {
-    const Work *work = context;
-    const PackedProduct *job = work->job;
-    const int64_t n = job->columns, last = job->rows * (part + 1) / work->parts;
-    float values[CHUNK];
-    for (int64_t i = job->rows * part / work->parts; i < last; i++)
-        for (int64_t j = 0; j < n; j += CHUNK) {
-            int64_t count = n - j < CHUNK ? n - j : CHUNK;
-            decode(&work->decoder, i, j, count, NULL, values);
-            const float scale = row_scale(job->grid, i);
-            for (int64_t t = 0; t < job->tokens; t++)
-                job->out[t * job->rows + i] += scale * work->decoder.dot(values, job->x + t * n + j, count);
-        }
+static int multiply(const Machine *machine, Work work, const PackedProduct *job) {
+    const int64_t m = job->matrix->rows;
+    work.job = job;
+    return run(machine, VARIANTS(product_part), &work, (m + ROW_UNIT - 1) / ROW_UNIT,
+               (double)m * work.padded * (1 + job->tokens / 4));
 }
 
-static int add_grid(const Machine *machine, PackedProduct job) {
-    Work work = {.job = &job, .parts = parts_for(machine, job.rows * job.columns)};
-    int status = open_decoder(&work.decoder, job.grid, machine);
-    const float *column_scales = work.decoder.column_scales;
-    float *scaled = NULL;
-    if (status == DONE && column_scales) { /* once on the inputs, not on each row */
-        if (!(scaled = malloc(sizeof(float) * job.tokens * job.columns))) status = NO_MEMORY;
-        for (int64_t t = 0; scaled && t < job.tokens; t++)
-            for (int64_t j = 0; j < job.columns; j++)
-                scaled[t * job.columns + j] = job.x[t * job.columns + j] * column_scales[j];
-        job.x = scaled;
-    }
-    if (status == DONE) run_parts(machine, grid_part, &work, work.parts);
-    close_decoder(&work.decoder);
-    free(scaled);
+/* out = x Mᵀ + bias. */
+int nmd_packed_product(const Machine *machine, const PackedProduct *given) {
+    PackedProduct job = *given;
+    const Packed *matrix = job.matrix;
+    const int64_t n = matrix->columns, padded = (n + 15) / 16 * 16, rank = matrix->H ? matrix->H->rows : 0;
+    if (matrix->values && matrix->entries > matrix->values->rows * matrix->values->columns) return DAMAGED;
+    const int64_t copied = padded == n ? 0 : job.tokens * padded;
+    char *memory = calloc(sizeof(float) * (copied + job.tokens * rank) + 64, 1);
+    if (!memory) return NO_MEMORY;
+    float *x = aligned(memory);
+    for (int64_t t = 0; copied && t < job.tokens; t++) memcpy(x + t * padded, job.x + t * n, sizeof(float) * n);
+    if (copied) job.x = x;
+    const Work work = {.padded = padded, .thin = x + copied};
+    const Packed H = {.grid = matrix->H, .rows = rank, .columns = n};
+    int status = rank ? multiply(machine, work, &(PackedProduct){&H, job.x, NULL, work.thin, job.tokens}) : DONE;
+    if (status == DONE) status = multiply(machine, work, &job);
+    free(memory);
     return status;
-}
-
-static int add_factors(const Machine *machine, const PackedProduct *job) {
-    const int64_t rank = job->H->rows, m = job->rows;
-    float *thin = calloc(job->tokens * rank, sizeof(float)), values[CHUNK];
-    if (!thin) return NO_MEMORY;
-    PackedProduct first = *job;
-    first.grid = job->H, first.out = thin, first.rows = rank;
-    Decoder decoder;
-    int status = open_decoder(&decoder, job->W, machine);
-    if (status == DONE) status = add_grid(machine, first);
-    for (int64_t k = 0; status == DONE && k < rank; k++)
-        for (int64_t i = 0; i < m; i += CHUNK) {
-            const int64_t count = m - i < CHUNK ? m - i : CHUNK;
-            decode(&decoder, k, i, count, decoder.column_scales, values);
-            for (int64_t t = 0; t < job->tokens; t++) {
-                const float weight = thin[t * rank + k] * row_scale(job->W, k);
-                for (int64_t j = 0; j < count; j++) job->out[t * m + i + j] += weight * values[j];
-            }
-        }
-    close_decoder(&decoder);
-    free(thin);
-    return status;
-}
-
-static int add_sparse(const Machine *machine, const PackedProduct *job) {
-    Decoder decoder;
-    int status = open_decoder(&decoder, job->values, machine);
-    const int64_t n = job->columns;
-    int64_t indices[CHUNK], found = 0, row = 0;
-    const int64_t length = job->values->columns;
-    float values[CHUNK];
-    Gaps gaps = *job->gaps;
-    gaps.stop = job->rows * n;
-    if (job->entries > job->values->rows * length) status = DAMAGED;
-    for (int64_t done = 0; status == DONE && done < job->entries; done += found) {
-        int64_t left = length - done % length; /* in this row of the values */
-        if (left > job->entries - done) left = job->entries - done;
-        status = next_indices(&gaps, indices, left < CHUNK ? left : CHUNK, &found);
-        if (status != DONE || !found) {
-            status = DAMAGED;
-            break;
-        }
-        const float scale = row_scale(job->values, done / length);
-        decode(&decoder, done / length, done % length, found, decoder.column_scales, values);
-        for (int64_t first = 0, last = 0; first < found; first = last) {
-            while (indices[first] >= (row + 1) * n) row++;
-            while (last < found && indices[last] < (row + 1) * n) last++;
-            for (int64_t t = 0; t < job->tokens; t++) {
-                const int64_t shift = (t - row) * n;
-                float sum = 0;
-                for (int64_t k = first; k < last; k++) sum += values[k] * job->x[indices[k] + shift];
-                job->out[t * job->rows + row] += scale * sum;
-            }
-        }
-    }
-    close_decoder(&decoder);
-    return status;
-}
-
-/* For a few tokens, where writing a tile out would cost more than using it. */
-int nmd_packed_product(const Machine *machine, const PackedProduct *job) {
-    int status = job->grid ? add_grid(machine, *job) : DONE;
-    if (status == DONE && job->W) status = add_factors(machine, job);
-    return status == DONE && job->values ? add_sparse(machine, job) : status;
 }
