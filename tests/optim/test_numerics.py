@@ -98,3 +98,16 @@ def test_low_rank_momentum_follows_the_exact_form_closely(name):
     )
     assert exact.stop_reason == lean.stop_reason == "tol"
     assert lean.n_iter < 2 * exact.n_iter
+
+
+def test_a_steady_leak_is_plain_descent_on_that_mixture():
+    X = dense.sparse_noise(30, 20)
+    model = nmd.ReLUNMD(X.shape, 2, seed=0, dtype=X.dtype)
+    solver = nmd.optim.ScaledLBFGS(model, X, l2=0.5, leak=0.3)
+    for _ in range(150):
+        solver.step()
+    x = solver.memory["probe"][0].mul(solver.target.scale**0.5).requires_grad_()
+    theta = x.view(50, 2)[:30] @ x.view(50, 2)[30:].T
+    misses = theta.where(X > 0, theta.relu()) - X, theta.relu() - X
+    (0.3 * misses[0].square().sum() + 0.7 * misses[1].square().sum() + 0.5 * x @ x).backward()
+    assert x.grad.norm() < 1e-4 * x.norm()

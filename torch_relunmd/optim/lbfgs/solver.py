@@ -48,6 +48,8 @@ class ScaledLBFGS(Solver):
     Args:
         history_size: How many steps it remembers. Each costs twice the memory of the factors.
             In rounds it remembers two thirds as many.
+        leak: A number from 0 to 1 replaces the cycles by plain descent on leak · latent loss +
+            (1 - leak) · true loss. That follows a good start closely, and stays in its basin.
     """
 
     models = (ReLUNMD, SymmetricReLUNMD, SignedNMD)
@@ -69,9 +71,11 @@ class ScaledLBFGS(Solver):
         mask: Matrix | None = None,
         l2: float = 0.0,
         history_size: int = 8,
+        leak: float | None = None,
     ) -> None:
         super().__init__(model, X, mask=mask, l2=l2)
         self.add_options(history_size=checks.whole_number(history_size, "history_size", 1))
+        self.add_options(leak=None if leak is None else checks.real_number(leak, "leak", 0, 1))
 
     @property
     def settled(self) -> bool:
@@ -191,6 +195,8 @@ class ScaledLBFGS(Solver):
         memory["schedule"] = Schedule.first_memory(
             best is not start, best.true_objective, share_left
         )
+        if (steady := self.options.get("leak")) is not None:  # older states lack the option
+            memory["schedule"].update({"steady": steady, "share": 0.0})
         if here is None or first is start:
             x, leak = space.pack(start.theta), Schedule(memory["schedule"]).leak
             here = (self._near(space, x) if "round" in memory else space).probe(x, leak)
