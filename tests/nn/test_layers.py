@@ -126,7 +126,7 @@ def test_a_new_layer_has_the_dense_layers_scale(build, build_dense):
 
 
 def test_gradcheck():
-    layer = NMDLinear(5, 4, 2, dtype=torch.float64)
+    layer = NMDLinear(5, 4, 2, dtype=torch.float64, leak=0)
     names, values = zip(*layer.named_parameters(), strict=True)
 
     def call(*values):

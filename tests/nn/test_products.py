@@ -69,6 +69,21 @@ def test_outputs_and_gradients_are_the_dense_weights(form, shape, back_end):
         assert_near(*(torch.autograd.grad(own.sin().sum(), leaves) for own in (found, wanted)))
 
 
+@pytest.mark.parametrize("frozen", [False, True])
+def test_a_packed_matrix_multiplies_from_both_sides(form, frozen):
+    matrix = copy.deepcopy(compressed(form, "linear").matrix).requires_grad_(not frozen)
+    U, V = (dense.gaussian(2, side, 3).float().requires_grad_() for side in matrix.shape)
+    leaves = [U, V, *(() if frozen else matrix.parameters())]
+
+    def derivatives(A):
+        products = A @ V, A.T @ U
+        loss = sum(product.sin().sum() for product in products)
+        first = torch.autograd.grad(loss, leaves, create_graph=True)
+        return *products, *first, *torch.autograd.grad(first[0].square().sum(), U)
+
+    assert_near(derivatives(matrix), derivatives(matrix()))
+
+
 def test_an_embedding_gives_its_rows(form, back_end):
     layer, index = compressed(form, "embedding"), torch.tensor([[159, 0], [7, 7]])
     assert_near([layer(index)], [layer.matrix()[index]])

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from .. import linalg
+from ..kernels.reconstruction import Tile
+from .operator import MatrixModule
 from .stack import Stack
 from .storage.bits import is_traced
 from .storage.parts import Parts
 from .storage.read_only import read_only
 from .storage.state import TRAINABLE, Layout, check_state, to_parts, to_state
+from .storage.threshold import revivable
+from .storage.tiled import Linear, Transposed, applied, tiles_of
 from .storage.values import Coded
 
 _LARGEST_HALF = 65504.0
@@ -28,7 +32,7 @@ def tensors_under(prefix: str, state: Mapping[str, Tensor]) -> dict[str, Tensor]
     return {key.removeprefix(prefix): v for key, v in state.items() if key.startswith(prefix)}
 
 
-class PackedMatrix(nn.Module):
+class PackedMatrix(MatrixModule):
     """An (m, n) matrix as factors through a link, plus a remainder. Either may be missing.
 
     ``pack`` makes one, and each NMD layer holds one. Numbers that are kept as floats are
@@ -51,6 +55,7 @@ class PackedMatrix(nn.Module):
     offset: nn.Parameter | None
     places: Tensor | None
     layout: Tensor
+    _leak = 0.0  # a layer's
 
     def __init__(self, state: Mapping[str, Tensor], dtype: torch.dtype, trainable: bool) -> None:
         super().__init__()
@@ -142,9 +147,21 @@ class PackedMatrix(nn.Module):
 
     def _parts(self) -> Parts:
         """As they will be saved, so that a loaded copy gives equal outputs."""
-        if not (self._layout.half and self._dtype is None):
-            return self._held()
-        return self._held().with_floats(lambda t: t + (_halved(t).to(t) - t).detach())
+        parts = self._held()
+        if self._layout.half and self._dtype is None:
+            parts = parts.with_floats(lambda t: t + (_halved(t).to(t) - t).detach())
+        if parts.form == "signed" and parts.offset is not None:
+            parts = parts._replace(offset=revivable(parts.offset), leak=self._leak)
+        return parts
+
+    def _outline(self) -> tuple[tuple[int, int], torch.dtype, torch.device]:
+        return self.shape, self.dtype, self.layout.device
+
+    def _tiles(self) -> Iterator[Tile]:
+        return tiles_of(self)
+
+    def _times(self, V: Tensor, transposed: bool) -> Tensor:
+        return applied(self, Transposed() if transposed else Linear(), V.T).T
 
     def _numbers(self, name: str, decode: Callable[[Parts, torch.dtype], Tensor]) -> Tensor | None:
         if name not in self._layout.coded:

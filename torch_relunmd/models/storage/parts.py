@@ -14,6 +14,7 @@ from ...linalg import without_autocast
 from ...native.storage import ENTRIES_PER_MARK
 from .bits import is_traced, kernel_for
 from .indices import Support
+from .threshold import leaky
 from .values import ALL, Coded, Numbers, Rows, as_floats, numbered
 
 # The order is part of the saved format. The first and the last have no factors.
@@ -52,6 +53,7 @@ class Parts(NamedTuple):
     exponent: int = 0
     unused: int = 0  # the entries at the end of the last row of ``values`` that stand for nothing
     ceiling: Tensor | None = None  # of the ReLU link
+    leak: float = 0.0  # the share of its gradient that an entry keeps inside a soft threshold
 
     @property
     def rank(self) -> int:
@@ -205,7 +207,8 @@ class Parts(NamedTuple):
 
     def _linked(self, product: Tensor, live: Tensor | None, entries: Entries | None) -> Tensor:
         if self.offset is not None and self.form != "softmax":
-            product = _ACTIVATIONS[self.form](product, self.offset.to(product.dtype))
+            linked = _ACTIVATIONS[self.form](product, self.offset.to(product.dtype))
+            product = leaky(linked, product, self.leak)
             if self.ceiling is not None:
                 product = product.minimum(self.ceiling.to(product.dtype))
         elif self.offset is not None:

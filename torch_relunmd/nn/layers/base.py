@@ -8,10 +8,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from ... import checks
 from ...models import PackedMatrix
 from ...models.storage.bits import is_traced
 from ...models.storage.read_only import lazily, read_only, refuse_write
-from .weights import fitted_matrix, present_value, source_parameter, weight_matrix
+from .weights import fitted_matrix, present_value, random_matrix, source_parameter, weight_matrix
 
 _OWN_STATE = frozenset([*vars(nn.Module()), "cache", "_cached", "_dense_kind", "_from_callback"])
 
@@ -53,6 +54,30 @@ class NMDLayer(nn.Module, metaclass=ABCMeta):
             like.to(dtype),
         )
 
+    @property
+    def leak(self) -> float:
+        """The share of its gradient that a zero inside the soft threshold passes to the factors.
+
+        Above 0 the gradient is a surrogate, with which zeros can come back. Set it to 0 for the
+        exact one. It changes no output. Layers from ``compress`` start with 0.
+        """
+        return self.matrix._leak
+
+    @leak.setter
+    def leak(self, share: float) -> None:
+        self.matrix._leak = checks.real_number(share, "leak", 0, 1)
+
+    def reset_parameters(self) -> None:
+        """Draw the factors and the bias as a new layer does. One from ``compress`` refuses."""
+        matrix, (deviation, bound) = self.matrix, self._first_sizes(self.matrix.shape)
+        if matrix._layout.half or matrix._layout.coded or matrix.remainder or not matrix.rank:
+            refuse_write()
+        shape, dtype, device = matrix._outline()
+        fresh = random_matrix(shape, matrix.rank, deviation, device, dtype)
+        matrix.load_state_dict(fresh.state_dict())
+        if self.bias is not None:
+            nn.init.uniform_(self.bias, -bound, bound)
+
     def to_dense(self) -> nn.Module:
         """A dense layer that gives the same outputs."""
         with torch.inference_mode(False), torch.no_grad():
@@ -73,9 +98,32 @@ class NMDLayer(nn.Module, metaclass=ABCMeta):
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_cached": None}
 
+    def _draw(
+        self,
+        shape: tuple[int, int],
+        rank: int,
+        bias: bool,
+        leak: float,
+        device: torch.device | str | None,
+        dtype: torch.dtype | None,
+    ) -> None:
+        deviation, bound = self._first_sizes(shape)
+        self._set_up(random_matrix(shape, rank, deviation, device, dtype), None)
+        self.leak = leak
+        if bias:
+            drawn = torch.empty(shape[0], device=device, dtype=dtype).uniform_(-bound, bound)
+            self.bias = nn.Parameter(drawn)
+
+    def _first_sizes(self, shape: tuple[int, int]) -> tuple[float, float]:
+        """The weight's deviation and the bias's bound, as torch gives its dense layer."""
+        bound = max(shape[1], 1) ** -0.5
+        return bound / 3**0.5, bound
+
     @classmethod
-    def _converted(cls, layer: nn.Module, rank: int) -> Self:
-        return cls._replacing(layer, fitted_matrix(weight_matrix(layer), rank), same_bias=False)
+    def _converted(cls, layer: nn.Module, rank: int, leak: float) -> Self:
+        new = cls._replacing(layer, fitted_matrix(weight_matrix(layer), rank), same_bias=False)
+        new.leak = leak
+        return new
 
     @classmethod
     def _replacing(cls, layer: Any, matrix: PackedMatrix, same_bias: bool = True) -> Self:
@@ -91,6 +139,7 @@ class NMDLayer(nn.Module, metaclass=ABCMeta):
         weights = (p for name, p in layer.named_parameters() if not name.startswith("bias"))
         new._set_up(matrix.requires_grad_(any(p.requires_grad for p in weights)), bias)
         new._dense_kind = layer._dense_kind if isinstance(layer, NMDLayer) else type(layer)
+        new.leak = layer.leak if isinstance(layer, NMDLayer) else 0.0
         new._copy_options(layer)
         return new.train(layer.training)
 

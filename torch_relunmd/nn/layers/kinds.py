@@ -11,9 +11,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ...models import PackedMatrix
+from ...models.storage.tiled import Convolution, Linear, applied
 from .base import NMDLayer
-from .products import Convolution, Linear, applied
-from .weights import is_transposed_linear, random_matrix, source_parameter, weight_matrix
+from .weights import LEAK, is_transposed_linear, source_parameter, weight_matrix
 
 Pair = int | tuple[int, int]
 
@@ -21,7 +21,8 @@ Pair = int | tuple[int, int]
 class NMDLinear(NMDLayer, nn.Linear):  # type: ignore[misc, override]
     """``nn.Linear`` whose (out_features, in_features) weight is a signed NMD of that ``rank``.
 
-    It starts with entries as large as the dense layer's.
+    It starts with the dense layer's variance, and three entries in five at zero. Its gradient is a
+    surrogate unless ``leak`` is 0.
     ``bias``, ``device`` and ``dtype`` are as in that layer.
     """
 
@@ -34,16 +35,20 @@ class NMDLinear(NMDLayer, nn.Linear):  # type: ignore[misc, override]
         bias: bool = True,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
+        leak: float = LEAK,
     ) -> None:
-        self._set_up(*_drawn((out_features, in_features), rank, bias, device, dtype))
+        self._draw((out_features, in_features), rank, bias, leak, device, dtype)
         self.out_features, self.in_features = self.matrix.shape
 
     @classmethod
-    def from_linear(cls, layer: nn.Module, rank: int) -> Self:
-        """Fit ``layer``, an ``nn.Linear`` or GPT-2's ``Conv1D``, at ``rank``. It stays as it is."""
+    def from_linear(cls, layer: nn.Module, rank: int, *, leak: float = LEAK) -> Self:
+        """Fit ``layer``, an ``nn.Linear`` or GPT-2's ``Conv1D``, at ``rank``. It stays as it is.
+
+        The new layer trains with that ``leak``.
+        """
         if not is_transposed_linear(layer):
             _check_kind(layer, nn.Linear)
-        return cls._converted(layer, rank)
+        return cls._converted(layer, rank, leak)
 
     def forward(self, input: Tensor) -> Tensor:
         """Maps an ``input`` (..., in_features) to (..., out_features)."""
@@ -84,7 +89,8 @@ class NMDEmbedding(NMDLayer, nn.Embedding):  # type: ignore[override]
 
     Indices of any shape (…) give (…, embedding_dim).
     The row at ``padding_idx`` gets no gradient, and is zero unless a source layer's was not.
-    ``num_embeddings``, ``device`` and ``dtype`` are as in the dense layer.
+    ``num_embeddings``, ``device`` and ``dtype`` are as in the dense layer. Its gradient is a
+    surrogate unless ``leak`` is 0.
 
     Attributes:
         max_norm: Always None.
@@ -104,8 +110,9 @@ class NMDEmbedding(NMDLayer, nn.Embedding):  # type: ignore[override]
         padding_idx: int | None = None,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
+        leak: float = LEAK,
     ) -> None:
-        self._set_up(random_matrix((num_embeddings, embedding_dim), rank, 1.0, device, dtype), None)
+        self._draw((num_embeddings, embedding_dim), rank, False, leak, device, dtype)
         if padding_idx is not None and not -num_embeddings <= padding_idx < num_embeddings:
             raise ValueError(f"padding_idx must be a row of the table, but is {padding_idx}.")
         self.num_embeddings, self.embedding_dim = self.matrix.shape
@@ -113,12 +120,12 @@ class NMDEmbedding(NMDLayer, nn.Embedding):  # type: ignore[override]
         self._zero_padding = True
 
     @classmethod
-    def from_embedding(cls, layer: nn.Embedding, rank: int) -> Self:
-        """Fit ``layer`` at ``rank``. It stays as it is."""
+    def from_embedding(cls, layer: nn.Embedding, rank: int, *, leak: float = LEAK) -> Self:
+        """Fit ``layer`` at ``rank``, to train with that ``leak``. It stays as it is."""
         _check_kind(layer, nn.Embedding)
         if layer.max_norm is not None or layer.scale_grad_by_freq:
             raise ValueError("NMDEmbedding has no max_norm or scale_grad_by_freq; unset them.")
-        return cls._converted(layer, rank)
+        return cls._converted(layer, rank, leak)
 
     def forward(self, input: Tensor) -> Tensor:
         """Maps an ``input`` of indices, of any shape, to (..., embedding_dim)."""
@@ -131,6 +138,13 @@ class NMDEmbedding(NMDLayer, nn.Embedding):  # type: ignore[override]
 
     def extra_repr(self) -> str:
         return f"{self.num_embeddings}, {self.embedding_dim}, padding_idx={self.padding_idx}"
+
+    def reset_parameters(self) -> None:
+        super().reset_parameters()
+        self._zero_padding = True
+
+    def _first_sizes(self, shape: tuple[int, int]) -> tuple[float, float]:
+        return 1.0, 0.0
 
     def _padded(self, rows: Tensor, index: Tensor) -> Tensor:
         if self.padding_idx is None:
@@ -164,7 +178,8 @@ class NMDConv2d(NMDLayer, nn.Conv2d):  # type: ignore[misc, override]
 
     It maps (batch, in_channels, height, width) to (batch, out_channels, new height, new width).
     ``kernel_size``, ``stride``, ``padding``, ``dilation``, ``groups``, ``bias``, ``padding_mode``,
-    ``device`` and ``dtype`` are as in the dense layer.
+    ``device`` and ``dtype`` are as in the dense layer. Its gradient is a surrogate unless ``leak``
+    is 0.
 
     Attributes:
         out_channels: As in the dense layer.
@@ -202,18 +217,19 @@ class NMDConv2d(NMDLayer, nn.Conv2d):  # type: ignore[misc, override]
         padding_mode: Any = "zeros",
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
+        leak: float = LEAK,
     ) -> None:
         sizes = in_channels, out_channels, kernel_size, stride, padding, dilation, groups
         checked = nn.Conv2d(*sizes, padding_mode=padding_mode, device="meta")
         shape = out_channels, math.prod(checked.weight.shape[1:])
-        self._set_up(*_drawn(shape, rank, bias, device, dtype))
+        self._draw(shape, rank, bias, leak, device, dtype)
         self._copy_options(checked)
 
     @classmethod
-    def from_conv2d(cls, layer: nn.Conv2d, rank: int) -> Self:
-        """Fit ``layer`` at ``rank``. It stays as it is."""
+    def from_conv2d(cls, layer: nn.Conv2d, rank: int, *, leak: float = LEAK) -> Self:
+        """Fit ``layer`` at ``rank``, to train with that ``leak``. It stays as it is."""
         _check_kind(layer, nn.Conv2d)
-        return cls._converted(layer, rank)
+        return cls._converted(layer, rank, leak)
 
     def forward(self, input: Tensor) -> Tensor:
         """Convolves an ``input`` of shape (batch, in_channels, height, width)."""
@@ -262,23 +278,6 @@ def padded_input(layer: nn.Conv2d | NMDConv2d, input: Tensor) -> Tensor:
         sides += [both // 2, both - both // 2]
     mode = "constant" if layer.padding_mode == "zeros" else layer.padding_mode
     return functional.pad(input, sides, mode)
-
-
-def _drawn(
-    shape: tuple[int, int],
-    rank: int,
-    bias: bool,
-    device: torch.device | str | None,
-    dtype: torch.dtype | None,
-) -> tuple[Any, nn.Parameter | None]:
-    """A matrix and a bias with the variances that torch gives its linear layers."""
-    bound = max(shape[1], 1) ** -0.5
-    matrix = random_matrix(shape, rank, bound / 3**0.5, device, dtype)
-    if not bias:
-        return matrix, None
-    return matrix, nn.Parameter(
-        torch.empty(shape[0], device=device, dtype=dtype).uniform_(-bound, bound)
-    )
 
 
 def _check_kind(layer: nn.Module, kind: type[nn.Module]) -> None:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from functools import cache
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -18,8 +20,9 @@ from ...optim.updates.algebra import balanced
 from ...packing.source import Source, target_for
 
 _FITTING_STEPS = 150
-# The first threshold, in standard deviations of WH. It zeroes about two entries in five.
-_THRESHOLD = 0.5
+# Leaks of 0.03 to 0.25 train about alike. With many more zeros, a small weight is learnt slowly.
+_FIRST_ZEROS, LEAK = 0.6, 0.1
+_SAMPLED_SIDE = 512
 
 
 def is_transposed_linear(layer: nn.Module) -> bool:
@@ -70,7 +73,6 @@ def fitted_matrix(weight: Tensor, rank: int) -> PackedMatrix:
             U, values, Vh = source.svd(rank)
             theta = theta._replace(W=U[:, :rank] * values[:rank], H=Vh[:rank], offset=0.0)
         W, H, offset = balanced(theta).rescaled(target.scale)
-        # Above 0 the signed offset has no gradient, and could never train.
         form, offset = ("signed", min(offset, 0.0)) if signed else ("relu", offset)
         return _trainable(form, W, H, offset, weight.dtype)
 
@@ -85,12 +87,25 @@ def random_matrix(
     """A signed matrix whose entries have that standard deviation, from the global generator."""
     m, n = (checks.whole_number(side, "each size of a layer", 1) for side in shape)
     rank = checks.rank_for((m, n), rank)
-    tail, density = math.erfc(_THRESHOLD / 2**0.5), math.exp(-(_THRESHOLD**2) / 2)
-    variance_left = (1 + _THRESHOLD**2) * tail - _THRESHOLD * density * (2 / math.pi) ** 0.5
-    spread = deviation / variance_left**0.5
-    size = (spread / rank**0.5) ** 0.5
-    W, H = (torch.randn(sides, device=device) * size for sides in ((m, rank), (rank, n)))
-    return _trainable("signed", W, H, -_THRESHOLD * spread, dtype or torch.get_default_dtype())
+    threshold, spread = _statistics(rank)
+    size = deviation / spread
+    W, Ht = (_directions(torch.randn(side, rank, device=device)) * size**0.5 for side in (m, n))
+    return _trainable("signed", W, Ht.T, -threshold * size, dtype or torch.get_default_dtype())
+
+
+def _directions(gaussian: Tensor) -> Tensor:
+    """Rows of one length, since all the products of a short one would be inside the threshold."""
+    return nn.functional.normalize(gaussian) if gaussian.shape[1] > 1 else gaussian
+
+
+@cache
+def _statistics(rank: int) -> tuple[float, float]:
+    """The first threshold for products of such rows, and the deviation of what it leaves."""
+    sample = np.random.default_rng(0).standard_normal((2, _SAMPLED_SIDE, rank))
+    rows, columns = sample / np.linalg.norm(sample, axis=2, keepdims=True) if rank > 1 else sample
+    sizes = np.abs(rows @ columns.T)
+    threshold = float(np.quantile(sizes, _FIRST_ZEROS))
+    return threshold, float(np.mean((sizes - threshold).clip(0) ** 2) ** 0.5)
 
 
 def _trainable(form: str, W: Tensor, H: Tensor, offset: float, dtype: torch.dtype) -> PackedMatrix:

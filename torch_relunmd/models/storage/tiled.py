@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import torch
 from torch import Tensor
 from torch.nn import functional, grad
 
+from ...kernels.reconstruction import Tile
 from ...linalg import without_autocast
-from ...models import PackedMatrix
-from ...models.storage.bits import is_traced
-from ...models.storage.parts import Parts
-from ...models.storage.product import fused_product
+from .bits import is_traced
+from .parts import Parts
+from .product import fused_product
+
+if TYPE_CHECKING:
+    from ..packed import PackedMatrix
 
 _CPU_TILE, _ACCELERATOR_TILE, _LEAST_TILE, _LEAST_TILES = 1 << 19, 1 << 22, 1 << 12, 4
 
@@ -32,6 +36,19 @@ class Linear:
 
     def weight_gradient(self, x: Tensor, weight: Tensor, upstream: Tensor) -> Tensor:
         return upstream.reshape(-1, len(weight)).T @ x.reshape(-1, x.shape[-1])
+
+
+class Transposed(Linear):
+    """x @ weight: each row takes one of the input's channels, and adds to all of the output."""
+
+    def __call__(self, x: Tensor, weight: Tensor) -> Tensor:
+        return x @ weight
+
+    def input_gradient(self, x: Tensor, weight: Tensor, upstream: Tensor) -> Tensor:
+        return functional.linear(upstream, weight)
+
+    def weight_gradient(self, x: Tensor, weight: Tensor, upstream: Tensor) -> Tensor:
+        return super().weight_gradient(upstream, weight, x)
 
 
 @dataclass
@@ -77,14 +94,15 @@ def applied(matrix: PackedMatrix, operation: Operation, x: Tensor) -> Tensor:
     if device != "meta" and torch.is_autocast_enabled(device) and x.dtype != torch.float64:
         dtype = torch.get_autocast_dtype(device)
         x = x.to(dtype) if x.is_floating_point() else x
-    if isinstance(operation, Linear) and x.dtype == dtype:
+    if type(operation) is Linear and x.dtype == dtype:
         fused = fused_product(matrix, x)
         if fused is not None:
             return fused
     parts, like, thin = matrix._parts(), matrix._like(), None
     if parts.form == "low rank" and operation.splits and not parts.causal:
         W, H = parts.factors(like.dtype)
-        thin = operation.mixed(operation(x, H.to(dtype)), (W * 2.0**parts.exponent).to(dtype))
+        W, H = (W * 2.0**parts.exponent).to(dtype), H.to(dtype)
+        thin = x @ W @ H if type(operation) is Transposed else operation.mixed(operation(x, H), W)
         parts = parts._replace(form="sparse", W=None, H=None)
         if parts.grid is None and not parts.entries:
             return thin
@@ -100,6 +118,12 @@ def applied(matrix: PackedMatrix, operation: Operation, x: Tensor) -> Tensor:
     return result if thin is None else thin + result
 
 
+def tiles_of(matrix: PackedMatrix) -> Iterator[Tile]:
+    parts, like = matrix._parts(), matrix._like()
+    for rows, tile in parts.tiles(_height(parts, Linear(), like), like):
+        yield rows, slice(0, parts.shape[1]), tile.to(matrix.dtype)
+
+
 def _height(parts: Parts, operation: Operation, x: Tensor) -> int:
     m, n = parts.shape
     entries = min(_CPU_TILE if x.is_cpu else _ACCELERATOR_TILE, m * n // _LEAST_TILES)
@@ -108,6 +132,11 @@ def _height(parts: Parts, operation: Operation, x: Tensor) -> int:
 
 def _forward(parts: Parts, like: Tensor, operation: Operation, x: Tensor) -> Tensor:
     tiles = parts.tiles(_height(parts, operation, x), like)
+    if type(operation) is Transposed:
+        total = like.new_zeros(*x.shape[:-1], parts.shape[1])
+        for rows, tile in tiles:
+            total += operation(x[..., rows], tile.to(x.dtype))
+        return total.to(x.dtype)
     return torch.cat([operation(x, tile.to(x.dtype)) for _, tile in tiles], operation.channels)
 
 
@@ -129,18 +158,23 @@ class _ByTiles(torch.autograd.Function):
         if not again:  # no gradient of these gradients is asked for
             floats = [t.detach().requires_grad_(n) for t, n in zip(floats, needs, strict=True)]
         wanted, supply = [t for t in floats if t.requires_grad], iter(floats)
-        of_x, sums = None, {id(t): torch.zeros_like(t) for t in wanted}
+        of_x, sums = (
+            upstream.new_zeros(x.shape) if x_needs else None,
+            {id(t): torch.zeros_like(t) for t in wanted},
+        )
         with torch.enable_grad(), without_autocast(x.device):
             parts = parts.with_floats(lambda _: next(supply))
             for rows, tile in parts.tiles(_height(parts, operation, x), like):
                 tile = tile.to(x.dtype)
                 with torch.set_grad_enabled(again):
-                    share = upstream.narrow(operation.channels, rows.start, len(tile))
-                    if x_needs:
-                        more = operation.input_gradient(x, tile, share)
-                        of_x = more if of_x is None else of_x + more
+                    inputs, share = rows, upstream
+                    if type(operation) is not Transposed:
+                        inputs = slice(None)
+                        share = upstream.narrow(operation.channels, rows.start, len(tile))
+                    if of_x is not None:
+                        of_x[..., inputs].add_(operation.input_gradient(x, tile, share))
                     if tile.requires_grad:
-                        of_tile = operation.weight_gradient(x, tile, share)
+                        of_tile = operation.weight_gradient(x[..., inputs], tile, share)
                         found = torch.autograd.grad(
                             tile, wanted, of_tile, True, again, materialize_grads=True
                         )
