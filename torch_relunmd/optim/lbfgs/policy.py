@@ -85,7 +85,7 @@ class ScheduleMemory(_Cycle):
     length: int  # of this cycle's annealing
     paced: NotRequired[bool]  # format 1 lacks it
     start: NotRequired[float]  # the loss that the first cycle has to beat
-    steady: NotRequired[float]  # a leak for good, in place of any cycle
+    steady: NotRequired[float | None]  # a leak for good, in place of any cycle
 
 
 class Schedule:
@@ -98,14 +98,20 @@ class Schedule:
     def first_memory(cold: bool, best_loss: float, share_left: float) -> ScheduleMemory:
         """A start that is not ``cold`` is worth keeping, so its first cycle does not shrink it."""
         cycle, paced = _new_cycle(_FIRST_SHRINKAGE if cold else 0.0), share_left > _PACED_ABOVE
-        return ScheduleMemory(  # type: ignore[typeddict-item]  # it may lack "steady"
-            steps=0, cycle=0, length=_FIRST_LENGTH, paced=paced, start=best_loss, **cycle
+        return ScheduleMemory(
+            steps=0,
+            cycle=0,
+            length=_FIRST_LENGTH,
+            paced=paced,
+            start=best_loss,
+            steady=None,
+            **cycle,
         )
 
     @property
     def leak(self) -> float:
-        if "steady" in self._memory:
-            return self._memory["steady"]
+        if (steady := self._memory.get("steady")) is not None:
+            return steady
         if not self._annealing:
             return 0.0
         leaks = _PACED_LEAKS if self._is_paced else (STEADY_LEAK,)
@@ -128,7 +134,7 @@ class Schedule:
     def is_settled(self) -> bool:
         """Whether the best loss so far is a fair sign of what more steps will bring."""
         memory = self._memory
-        if "steady" in memory:
+        if memory.get("steady") is not None:
             return True
         if not memory["share"]:  # annealing leaves a warm start, and polishing makes up for that
             return self.cycle_is_over and not self.has_lost_its_start
@@ -152,7 +158,7 @@ class Schedule:
         """Count a step that ended at ``loss``, or was ``stuck`` with no way down."""
         memory = self._memory
         memory["steps"] += 1
-        if "steady" in memory:
+        if memory.get("steady") is not None:
             return
         memory["age"] += 1
         trial = _COLD_TRIAL if memory["share"] else _WARM_TRIAL
