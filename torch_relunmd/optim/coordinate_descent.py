@@ -76,8 +76,9 @@ def _best_move(theta: Tensor, h: Tensor, x: Tensor, w: Tensor, l2: float) -> Ten
 def _running_sums(terms: Tensor) -> Tensor:
     """Along the last dimension, by products, since CUDA has no deterministic ``cumsum``."""
     count = terms.shape[-1]
-    blocks = pad(terms, (0, -count % _BLOCK)).unflatten(-1, (-1, _BLOCK))
-    sums: Tensor = blocks @ terms.new_ones(_BLOCK, _BLOCK).triu()
-    if count > _BLOCK:
+    block = min(count, _BLOCK)  # or padding would multiply the memory of short rows
+    blocks = pad(terms, (0, -count % block)).unflatten(-1, (-1, block))
+    sums: Tensor = blocks @ terms.new_ones(block, block).triu()
+    if count > block:
         sums[..., 1:, :] += _running_sums(sums[..., :-1, -1])[..., None]
     return sums.flatten(-2)[..., :count]
