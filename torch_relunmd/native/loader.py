@@ -14,7 +14,7 @@ import torch
 
 from .structs import Machine
 
-_INTERFACE = 9
+_INTERFACE = 10
 
 
 class Library:

@@ -128,13 +128,13 @@ def packed_matrices(draw, sizes):
 def test_the_kernel_multiplies_by_any_mix_of_parts(variant, threads, packed, count):
     (matrix, wanted), _ = packed, threads(count)
     for tokens in 1, 2, 17:
-        x, bias = dense.gaussian(tokens, wanted.shape[1]).float(), wanted[:, 0].contiguous()
+        x = dense.gaussian(tokens, wanted.shape[1]).float()
         with torch.no_grad():
-            found = fused_product(matrix, x, bias)
+            found = fused_product(matrix, x)
         assert (found is None) == (nmd.native.library() is None)
         if found is not None:
-            largest = float((x.abs() @ wanted.abs().T + bias.abs()).max())
-            assert_close(found, x @ wanted.T + bias, rtol=0, atol=1e-5 * largest)
+            largest = float((x.abs() @ wanted.abs().T).max())
+            assert_close(found, x @ wanted.T, rtol=0, atol=1e-5 * largest)
 
 
 @settings(max_examples=25)

@@ -30,13 +30,13 @@ class _Prepared(NamedTuple):
 _prepared: WeakKeyDictionary[nn.Module, _Prepared] = WeakKeyDictionary()
 
 
-def fused_product(matrix: Any, x: Tensor, bias: Tensor | None = None) -> Tensor | None:
-    """x @ matrix().T + bias, where no gradient is needed; None where the kernel does not serve."""
+def fused_product(matrix: Any, x: Tensor) -> Tensor | None:
+    """x @ matrix().T, where no gradient is needed; None where the kernel does not serve."""
     (m, n), library, dtype = matrix.shape, kernel_for(x), x.dtype
     if library is None or x.is_nested or x.layout != torch.strided or x.shape[-1:] != (n,):
         return None
     if torch.is_grad_enabled() and any(
-        t is not None and t.requires_grad for t in (x, bias, *matrix._parameters.values())
+        t is not None and t.requires_grad for t in (x, *matrix._parameters.values())
     ):
         return None
     packed, tokens = _described(matrix), x.numel() // n
@@ -44,12 +44,10 @@ def fused_product(matrix: Any, x: Tensor, bias: Tensor | None = None) -> Tensor 
         return None
     if tokens > _FEW_TOKENS and not (packed.grid or packed.values):
         return None
-    rows, bias = x.float().contiguous(), None if bias is None else bias.float().contiguous()
+    rows = (x if dtype is torch.float32 else x.float()).contiguous()
     out = rows.new_empty((*x.shape[:-1], m))
-    addresses = rows.data_ptr(), None if bias is None else bias.data_ptr(), out.data_ptr()
-    storage.call(
-        library, "nmd_packed_product", storage.PackedProduct(addressof(packed), *addresses, tokens)
-    )
+    job = storage.PackedProduct(addressof(packed), rows.data_ptr(), out.data_ptr(), tokens)
+    storage.call(library, "nmd_packed_product", job)
     return out if dtype is torch.float32 else out.to(dtype)
 
 

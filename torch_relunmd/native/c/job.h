@@ -5,7 +5,7 @@
 #include <stdint.h>
 
 /* Raise this, here and in native/loader.py, whenever a struct or an exported function changes. */
-#define NMD_INTERFACE 9
+#define NMD_INTERFACE 10
 
 /* A strided matrix; data is NULL where the caller has none. Strides count elements. */
 typedef struct {

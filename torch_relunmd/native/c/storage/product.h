@@ -190,8 +190,7 @@ static TARGET void NAME(product_part)(void *context, int64_t part) {
     const int64_t first = units * part / work->parts * ROW_UNIT;
     const int64_t end = least(units * (part + 1) / work->parts * ROW_UNIT, m);
     for (int64_t t = 0; t < job->tokens; t++)
-        for (int64_t i = first; i < end; i++)
-            job->out[t * m + i] = job->bias ? job->bias[i] : 0;
+        memset(job->out + t * m + first, 0, sizeof(float) * (end - first));
     if (job->matrix->grid || job->matrix->values) NAME(add_remainder)(work, first, end);
     if (job->matrix->W) NAME(add_terms)(work, first, end);
 }

@@ -48,8 +48,8 @@ typedef struct {
 
 typedef struct {
     const Packed *matrix;
-    const float *x, *bias; /* tokens × columns; one for each row, or NULL */
-    float *out;            /* tokens × rows */
+    const float *x; /* tokens × columns */
+    float *out;     /* tokens × rows */
     int64_t tokens;
 } PackedProduct;
 
@@ -146,7 +146,7 @@ static int multiply(const Machine *machine, Work work, const PackedProduct *job)
                (double)m * work.padded * (1 + job->tokens / 4));
 }
 
-/* out = x Mᵀ + bias. */
+/* out = x Mᵀ. */
 int nmd_packed_product(const Machine *machine, const PackedProduct *given) {
     PackedProduct job = *given;
     const Packed *matrix = job.matrix;
@@ -160,7 +160,7 @@ int nmd_packed_product(const Machine *machine, const PackedProduct *given) {
     if (copied) job.x = x;
     const Work work = {.padded = padded, .thin = x + copied};
     const Packed H = {.grid = matrix->H, .rows = rank, .columns = n};
-    int status = rank ? multiply(machine, work, &(PackedProduct){&H, job.x, NULL, work.thin, job.tokens}) : DONE;
+    int status = rank ? multiply(machine, work, &(PackedProduct){&H, job.x, work.thin, job.tokens}) : DONE;
     if (status == DONE) status = multiply(machine, work, &job);
     free(memory);
     return status;
