@@ -98,10 +98,11 @@ def fit(job: Job) -> Candidate | None:
         columns, grid = metric.columns if passes_on else Columns(weights), coding.coded
         codes, wanted, given = columns.rounded(M, grid, outlying)
         if not is_last:
-            outlying = _worth_keeping((wanted - given).square_() * weights, outlying)
+            outlying = _worth_keeping(given.sub_(wanted).square_().mul_(weights), outlying)
+            del codes, given
     parts = parts._replace(grid=grid.holding(codes))
     if len(indices):
-        errors = (wanted - given).flatten()[indices]
+        errors = wanted.flatten()[indices] - given.flatten()[indices]
         values = rounded_values(errors, nbytes - parts.nbytes - for_indices, dtype)
         parts = with_entries(parts, indices, values)
     return metric.scored(parts)

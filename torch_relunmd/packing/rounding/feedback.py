@@ -17,7 +17,7 @@ from ...models.storage.levels import Levels, Rounder
 from ...models.storage.values import Coded
 from .scalings import unit_steps
 
-_BLOCK = 64
+_BLOCK, _ENTRIES_AT_ONCE = 64, 1 << 23
 
 
 def factored(C: Tensor) -> tuple[Tensor, Tensor]:
@@ -61,7 +61,16 @@ class Columns:
 
     def rounded(self, M: Tensor, coded: Coded, exact: Tensor | None = None) -> Rounded:
         """Entries where ``exact`` is true will be mended later, and pass no error on."""
-        codes, given = coded.nearest(M)
+        found = Rounded(torch.empty_like(M, dtype=torch.int32), *map(torch.empty_like, (M, M)))
+        height = max(1, _ENTRIES_AT_ONCE // M.shape[1])
+        for rows in (slice(top, top + height) for top in range(0, len(M), height)):
+            some = self._some(M[rows], coded, rows, None if exact is None else exact[rows])
+            for whole, part in zip(found, some, strict=True):
+                whole[rows] = part
+        return found
+
+    def _some(self, M: Tensor, coded: Coded, rows: slice, exact: Tensor | None) -> Rounded:
+        codes, given = coded.nearest(M, rows)
         return Rounded(codes, M, given)
 
 
@@ -80,9 +89,9 @@ class CoupledColumns(Columns):
     def weighed(self, M: Tensor) -> Tensor:
         return M @ self._C
 
-    def rounded(self, M: Tensor, coded: Coded, exact: Tensor | None = None) -> Rounded:
-        origins = coded.spread(torch.zeros_like(M).float()) * coded.row_scales().float()
-        return self._in_turn(M, unit_steps(coded), origins, coded.row_levels(), exact)
+    def _some(self, M: Tensor, coded: Coded, rows: slice, exact: Tensor | None) -> Rounded:
+        origins = coded.spread(torch.zeros_like(M).float(), rows) * coded.row_scales(rows).float()
+        return self._in_turn(M, unit_steps(coded, rows), origins, coded.row_levels(rows), exact)
 
     def sparse_codes(self, M: Tensor, indices: Tensor, values: Coded) -> Tensor:
         """The codes for the entries of ``M`` at ``indices``; all others stay zero."""

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...models.storage.values import Coded
+from ...models.storage.values import ALL, Coded
 from .tables import TABLE_BYTES, Array, Sample, fitted_table
 from .widths import best_widths, common_width, row_losses
 
@@ -98,10 +98,11 @@ def ranked(
     return sorted(losses, key=lambda scaling: (losses[scaling], scaling))
 
 
-def unit_steps(coded: Coded) -> Tensor:
+def unit_steps(coded: Coded, rows: slice = ALL) -> Tensor:
     """What each entry's level is multiplied by."""
-    ones = coded.scale.new_ones(coded.shape, dtype=torch.float32)
-    return coded._replace(origins=None).spread(ones) * coded.row_scales().float()
+    scales = coded.row_scales(rows).float()
+    ones = scales.new_ones(len(scales), coded.shape[1])
+    return coded._replace(origins=None).spread(ones, rows) * scales
 
 
 def _by_size(M: Tensor, scaling: Scaling, dtype: torch.dtype) -> Coded:
