@@ -69,9 +69,9 @@ def run_python(code, **options):
 class LargestTensor(torch.utils._python_dispatch.TorchDispatchMode):
     """Records the most entries in any dense tensor that torch allocates."""
 
-    def __init__(self, views=True):
+    def __init__(self, views=True, floats=False):
         super().__init__()
-        self.entries, self._views = 0, views
+        self.entries, self._views, self._floats = 0, views, floats
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         result = function(*args, **(kwargs or {}))
@@ -79,6 +79,7 @@ class LargestTensor(torch.utils._python_dispatch.TorchDispatchMode):
             return result
         for value in result if isinstance(result, tuple | list) else [result]:
             if isinstance(value, torch.Tensor) and value.layout == torch.strided:
-                stored = 0 if value.is_meta else value.untyped_storage().nbytes()
+                is_exempt = value.is_meta or (self._floats and not value.is_floating_point())
+                stored = 0 if is_exempt else value.untyped_storage().nbytes()
                 self.entries = max(self.entries, stored // value.element_size())
         return result

@@ -75,5 +75,12 @@ if __name__ == "__main__":
         for part in X.split(25) if trainer.global_rank else ():
             metric.update(part.relu(), part)
     found["metrics"] = [metric.compute() for metric in metrics]
+    for budget in 0.3, 0.3 + trainer.global_rank / 4:  # each process with weights of its own
+        torch.manual_seed(trainer.global_rank)
+        nmd.nn.compress(layer := nn.Sequential(nn.Linear(20, 4)), budget, effort=0)
+        try:
+            found["replica"] = nn.parallel.DistributedDataParallel(layer)(X).detach()
+        except ValueError as error:
+            found["refusal"] = torch.tensor("differently compressed" in str(error))
     torch.save(found, folder / f"{trainer.global_rank}.pt")
     torch.distributed.destroy_process_group()

@@ -58,6 +58,17 @@ def test_the_report_gives_the_real_bytes_and_errors(budget, half):
         assert row.form in str(report)
 
 
+@pytest.mark.parametrize("dtypes", ["float32 float32", "bfloat16 bfloat16", "float64 float16"])
+def test_bits_mean_the_same_in_every_dtype(dtypes):
+    net = nn.ModuleList(nn.Linear(96, 64, dtype=getattr(torch, name)) for name in dtypes.split())
+    numbers, report = sum(p.numel() for p in net.parameters()), compress(net, bits=4.5, effort=0)
+    assert 4.4 < 8 * stored_bytes(net) / numbers <= 4.5
+    assert max(row.error for row in report.layers) < 0.1
+    for options in {}, {"budget": 0.5, "bits": 4}:
+        with pytest.raises(TypeError, match="either bits"):
+            compress(net, **options)
+
+
 def test_calibration_lowers_the_error_in_held_out_outputs():
     old = mlp()
     blind, net = copy.deepcopy(old), copy.deepcopy(old).train()
@@ -116,14 +127,13 @@ def test_gpt2_converts_square_or_not_and_keeps_its_tie(tmp_path):
     net = gpt()
     wanted = net(TOKENS).logits.detach()
     report = compress(net, 0.6, calibration=[{"input_ids": TOKENS}])
-    assert report.skipped.keys() == {"transformer.wte", "lm_head"}
-    assert "tied" in str(report)
+    assert "transformer.wte = lm_head" in str(report)
     assert dense.relative_error(net(TOKENS).logits, wanted) < 0.01
     projection = net.transformer.h[0].mlp.c_fc
     assert projection.weight.shape == projection.to_dense().weight.shape == (32, 128)
     save_compressed(net, tmp_path / "net")
     fresh = load_compressed(gpt(), tmp_path / "net")
-    assert fresh.lm_head.weight is fresh.transformer.wte.weight
+    assert fresh.lm_head.matrix is fresh.transformer.wte.matrix
     assert torch.equal(fresh(TOKENS).logits, net(TOKENS).logits)
 
 
@@ -133,7 +143,7 @@ def test_gpt2_converts_square_or_not_and_keeps_its_tie(tmp_path):
         ({"layers": "mlp"}, 2),
         ({"layers": ["*.c_proj"]}, 2),
         ({"layers": nn.Embedding}, 1),
-        ({"exclude": "attn"}, 3),
+        ({"exclude": "attn"}, 4),
     ],
 )
 def test_layers_are_chosen_by_name_pattern_or_class(options, count):
@@ -200,6 +210,7 @@ def test_a_frozen_layer_stays_frozen_and_the_generator_is_spared():
         ({"exclude": "*"}, "No layer is left"),
         ({"budget": 1.5}, "at most 1"),
         ({"budget": 0.001}, "need at least 0.02"),
+        ({"budget": None, "bits": 0.1}, "bits=0.1 leaves.*need at least 0.7"),
         ({"calibration": []}, "no batches"),
         ({"calibration": [X / 0]}, "inputs of 0 hold NaN"),
         ({"calibration": [X[:, :3]]}, "cannot be multiplied"),

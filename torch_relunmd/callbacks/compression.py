@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
+import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_warn
 
@@ -13,7 +15,8 @@ from .. import checks
 from ..nn import Report
 from ..nn.compression.planning import Options, plan
 from ..nn.compression.report import Sizes, for_network
-from ..nn.selectors import Selection, choose_layers, read_selection
+from ..nn.layers.experts import dense_name, stacks_in, unstacked
+from ..nn.selectors import Selection, choose_layers, layers_by_key, read_selection
 from ..nn.trace import Forward
 from . import refusals
 from . import trainer as running
@@ -31,6 +34,7 @@ class NMDCompression(Callback):
 
     Args:
         budget: As in ``nn.compress``.
+        bits: In place of ``budget``, as in ``nn.compress``.
         epoch: Compress when this epoch starts.
         step: Compress before this optimizer step. With neither, it compresses when training ends.
         stages: Reach the budget in this many equal ratios.
@@ -51,8 +55,9 @@ class NMDCompression(Callback):
 
     def __init__(
         self,
-        budget: float,
+        budget: float | None = None,
         *,
+        bits: float | None = None,
         epoch: int | None = None,
         step: int | None = None,
         stages: int = 1,
@@ -73,7 +78,7 @@ class NMDCompression(Callback):
             )
         self._train_values = not small_checkpoints if train_values is None else train_values
         self._small_checkpoints = small_checkpoints
-        self._options = Options.checked(budget, half, effort)
+        self._options = Options.checked(budget, bits, half, effort)
         if epoch is not None and step is not None:
             raise ValueError("Give epoch or step, not both.")
         self._epoch = None if epoch is None else checks.whole_number(epoch, "epoch", 0)
@@ -99,14 +104,13 @@ class NMDCompression(Callback):
             refusals.check_rewrapping(trainer)
             refusals.check_callbacks(callbacks)
             if next(pl_module.children(), None) is not None:  # else configure_model has yet to run
-                choose_layers(pl_module, self._layers, self._exclude)
+                self._chosen(pl_module)
             self.report, self._stages_done = None, 0
         trainer.strategy.checkpoint_io = PackedCheckpoints(trainer, self._small_checkpoints)
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not self._at_end:
-            chosen = choose_layers(pl_module, self._layers, self._exclude)
-            refusals.check_optimizers(trainer, chosen.values())
+            refusals.check_optimizers(trainer, self._chosen(pl_module))
         if isinstance(checkpoints := trainer.strategy.checkpoint_io, PackedCheckpoints):
             checkpoints.finish_resuming()
 
@@ -124,9 +128,11 @@ class NMDCompression(Callback):
             self._compress_if_due(trainer, pl_module, trainer.global_step - self._step)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._at_end:
-            self._compress_if_due(trainer, pl_module, 0)
-        running.train_values(trainer, False)
+        checkpoints = trainer.strategy.checkpoint_io
+        with checkpoints.ending() if isinstance(checkpoints, PackedCheckpoints) else nullcontext():
+            if self._at_end:
+                self._compress_if_due(trainer, pl_module, 0)
+            running.train_values(trainer, False)
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.on_train_end(trainer, pl_module)  # a fit resumed from its last epoch never trains
@@ -140,21 +146,26 @@ class NMDCompression(Callback):
         return {"stages_done": self._stages_done}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._stages_done = state_dict["stages_done"]
+        # A compression at the end is done again at the new end.
+        self._stages_done = 0 if self._at_end else state_dict["stages_done"]
 
     @property
     def _at_end(self) -> bool:
         return self._epoch is None and self._step is None
 
+    def _chosen(self, module: LightningModule) -> list[str]:
+        with unstacked(module):
+            return [*choose_layers(module, self._layers, self._exclude)]
+
     def _compress_if_due(self, trainer: Trainer, module: LightningModule, elapsed: int) -> None:
         stage = min(elapsed // self._every + 1, self._stages)
         if stage <= self._stages_done:
             return
-        states, biases, report = running.from_first_process(
+        state, biases, report = running.from_first_process(
             trainer, "Compression", lambda: self._planned(trainer, module, stage)
         )
         before = Sizes.of(module)
-        running.swap_layers(trainer, running.packed_layers(module, states, biases))
+        running.install_layers(trainer, state, biases)
         self.report, self._stages_done = for_network(report, module, before), stage
         running.train_values(trainer, self._train_values and not self._at_end)
         _log(trainer, self.report)
@@ -162,13 +173,20 @@ class NMDCompression(Callback):
     def _planned(
         self, trainer: Trainer, module: LightningModule, stage: int
     ) -> tuple[dict[str, Any], dict[str, Any], Report]:
-        options = replace(self._options, budget=self._options.budget ** (stage / self._stages))
-        chosen, batches = choose_layers(module, self._layers, self._exclude), self._calibration
+        """The new layers' ``state_dict``, their new biases, and the report."""
+        options, batches = replace(self._options, progress=stage / self._stages), self._calibration
         batches = None if batches is None else running.as_in_training(trainer, batches)
-        with trainer.precision_plugin.forward_context():
+        state: dict[str, Any] = {}
+        with unstacked(module), trainer.precision_plugin.forward_context():
+            chosen = choose_layers(module, self._layers, self._exclude)
             found = plan(module, chosen, options, batches, self._forward, False)
-        states = {name: matrix.cpu().state_dict() for name, matrix in found.matrices.items()}
-        return states, {name: bias.cpu() for name, bias in found.biases.items()}, found.report
+            stacks = stacks_in(module)
+            for key, name in layers_by_key(module).items():
+                if name in found.matrices:
+                    state |= found.matrices[name].cpu().state_dict(prefix=f"{key}.matrix.")
+                    if experts := stacks.get(name.rpartition(".")[0]):
+                        state[dense_name(key)] = torch.empty(experts.marker_shape, device="cpu")
+        return state, {name: bias.cpu() for name, bias in found.biases.items()}, found.report
 
 
 def _log(trainer: Trainer, report: Report) -> None:

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import inspect
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 from torch import nn
 from torch.optim import Optimizer
+
+from ..nn.layers.experts import dense_name
 
 # For each group of each optimizer, the names of what it trains.
 Arrangement = list[list[str | None]]
@@ -27,27 +30,33 @@ def twin(optimizer: Optimizer, parameters: list[nn.Parameter]) -> Optimizer | No
     return made
 
 
+def role(name: str) -> str:
+    """The name of the dense parameter for which this one stands."""
+    layer, is_packed, _ = (name := dense_name(name)).rpartition(".matrix.")
+    return f"{layer}.weight" if is_packed else name.removesuffix("_orig")
+
+
 def swap_parameters(
     optimizer: Optimizer, old: Mapping[str, nn.Parameter], new: Mapping[str, nn.Parameter]
 ) -> None:
-    """A layer's ``new`` parameters join its old weight's group, and a new bias the old one's."""
-    before, after = ({id(p) for p in side.values()} for side in (old, new))
-    arriving: dict[bool, list[tuple[str, nn.Parameter]]] = {True: [], False: []}
+    """Each of a module's ``new`` parameters joins the group of the old one in its role."""
+    names, staying = {p: name for name, p in old.items()}, {*new.values()}
+    arriving = defaultdict(list)
     for new_name, parameter in new.items():
-        if id(parameter) not in before:
-            arriving[new_name == "bias"].append((new_name, parameter))
-    names = {id(parameter): name for name, parameter in old.items()}
+        if parameter not in names:
+            arriving[role(new_name)].append((new_name, parameter))
     for group in optimizer.param_groups:
         labels = group.get("param_names", [""] * len(group["params"]))
         pairs = []
         for label, parameter in zip(labels, group["params"], strict=True):
-            name = names.get(id(parameter))
-            if name is None or id(parameter) in after:
+            name = names.get(parameter)
+            if name is None or parameter in staying:
                 pairs.append((label, parameter))
             else:
                 optimizer.state.pop(parameter, None)
-            if name is not None and (successors := arriving.pop(name.startswith("bias"), [])):
-                pairs += [(label.removesuffix(name) + end, p) for end, p in successors]
+            if name is not None and (successors := arriving.pop(role(name), [])):
+                layer = role(name).rfind(".") + 1  # a label may name the layer in another way
+                pairs += [(label.removesuffix(name[layer:]) + n[layer:], p) for n, p in successors]
                 _give_first_state(optimizer, [p for _, p in successors])
         labels[:], group["params"][:] = [pair[0] for pair in pairs], [pair[1] for pair in pairs]
 

@@ -11,7 +11,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.optim import LBFGS, Optimizer
 
 from .frameworks import framework
-from .optimizers import twin
+from .optimizers import role, twin
 
 _AVERAGING = {"StochasticWeightAveraging", "WeightAveraging"}
 
@@ -53,9 +53,9 @@ def check_callbacks(callbacks: Iterable[Callback]) -> None:
             )
 
 
-def check_optimizers(trainer: Trainer, layers: Iterable[nn.Module]) -> None:
-    named = (pair for layer in layers for pair in layer.named_parameters())
-    weights = {id(p) for name, p in named if "bias" not in name}
+def check_optimizers(trainer: Trainer, layers: Iterable[str]) -> None:
+    roles, module = {role(f"{name}.weight") for name in layers}, trainer.lightning_module
+    weights = {id(p) for name, p in module.named_parameters() if role(name) in roles}
     for optimizer in trainer.optimizers:
         trained = [p for g in optimizer.param_groups for p in g["params"] if id(p) in weights]
         is_fixed = isinstance(optimizer, LBFGS) or hasattr(optimizer, "consolidate_state_dict")

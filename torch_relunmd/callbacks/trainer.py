@@ -3,62 +3,71 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from datetime import timedelta
 from typing import Any, TypeVar
 
 from lightning.pytorch import Trainer
-from torch import Tensor, nn
+from torch import Tensor, distributed, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from ..nn.compression.api import holding
 from ..nn.layers.base import NMDLayer
-from ..nn.selectors import replace_layers
-from ..nn.serialization import rebuilt_matrices
+from ..nn.layers.experts import unstacked
+from ..nn.replacing import dense_successors, packed_layers_in, replace_layers
+from ..nn.selectors import layers_by_key
+from ..nn.serialization import matrix_states, stored_layers
 from ..nn.trace.batches import as_batches, for_network
 from .frameworks import framework
 from .optimizers import swap_parameters
 
 Outcome = TypeVar("Outcome", bound=tuple[Any, ...])
 
-
-def packed_layers(
-    module: nn.Module,
-    states: Mapping[str, Mapping[str, Tensor]],
-    biases: Mapping[str, Tensor] | None = None,
-) -> dict[str, NMDLayer]:
-    """For each named layer, one that holds the packed matrix with that state."""
-    new = holding(module, rebuilt_matrices(module, states, "the checkpoint"), biases)
-    for name, layer in new.items():
-        layer._from_callback = getattr(module.get_submodule(name), "_from_callback", True)
-    return new
+_NO_TIMEOUT = timedelta(days=30)  # a process that dies ends the wait sooner
 
 
 def replaced_layers(module: nn.Module) -> dict[str, NMDLayer]:
     """The layers that the module's own class would build dense."""
-    modules = module.named_modules()
-    return {name: m for name, m in modules if isinstance(m, NMDLayer) and m._from_callback}
+    return {name: layer for name, layer in packed_layers_in(module).items() if layer._from_callback}
 
 
-def swap_layers(trainer: Trainer, new: Mapping[str, nn.Module]) -> None:
-    """The optimizers stay the same objects, so their schedulers go on as before."""
-    module = trainer.lightning_module
-    for name, layer in new.items():
-        _swap_parameters(trainer, dict(module.get_submodule(name).named_parameters()), layer)
-    replace_layers(module, new)
-    if new:
+@contextmanager
+def changing_parameters(trainer: Trainer) -> Iterator[None]:
+    """The optimizers follow, and stay the same objects, so their schedulers go on as before."""
+    old = dict(trainer.lightning_module.named_parameters())
+    yield
+    new = dict(trainer.lightning_module.named_parameters())
+    if {*old.values()} != {*new.values()}:
+        for optimizer in trainer.optimizers:
+            swap_parameters(optimizer, old, new)
         _wrap_anew(trainer)
+
+
+def install_layers(
+    trainer: Trainer,
+    state: Mapping[str, Tensor],
+    biases: Mapping[str, Tensor] | None = None,
+    only: bool = False,
+) -> None:
+    """Those that a ``state_dict`` has packed; if ``only`` those, the others become dense again."""
+    module = trainer.lightning_module
+    with changing_parameters(trainer), unstacked(module, state):
+        if unknown := sorted(matrix_states(state).keys() - layers_by_key(module).keys()):
+            raise ValueError(
+                f"The checkpoint has a packed layer {unknown[0]}, but this module has none."
+            )
+        new = stored_layers(module, state, "the checkpoint", biases)
+        for name, layer in new.items():
+            layer._from_callback = getattr(module.get_submodule(name), "_from_callback", True)
+        others = {name: old for name, old in replaced_layers(module).items() if name not in new}
+        replace_layers(module, dense_successors(others if only else {}) | new)
 
 
 def train_values(trainer: Trainer, wanted: bool) -> None:
     """Give the replaced layers unrounded copies of their numbers, or take those away."""
-    layers = replaced_layers(trainer.lightning_module).values()
-    coded = (layer for layer in layers if layer.matrix._layout.coded)
-    changed = [layer for layer in coded if layer.matrix._is_unrounded != wanted]
-    for layer in changed:
-        before = dict(layer.named_parameters())
-        layer.matrix._unround() if wanted else layer.matrix._round()
-        _swap_parameters(trainer, before, layer)
-    if changed:
-        _wrap_anew(trainer)
+    with changing_parameters(trainer):
+        for layer in replaced_layers(trainer.lightning_module).values():
+            layer.matrix._unround() if wanted else layer.matrix._round()
+            layer.matrix._saves_codes = wanted  # checkpoints have the copies beside the state_dict
 
 
 def freeze_only(trainer: Trainer, names: list[str]) -> None:
@@ -69,14 +78,23 @@ def freeze_only(trainer: Trainer, names: list[str]) -> None:
 
 def from_first_process(trainer: Trainer, what: str, work: Callable[[], Outcome]) -> Outcome:
     """The first process does the work, so that all hold the same layers, or all fail."""
-    outcome: Any = None
-    if trainer.is_global_zero:
-        try:
-            outcome = work()
-        except Exception as error:
-            trainer.strategy.broadcast(f"{type(error).__name__}: {error}")
-            raise
-    received: Outcome | str = trainer.strategy.broadcast(outcome)
+    outcome: list[Any] = [None]
+    group = None
+    if trainer.world_size > 1 and distributed.is_gloo_available():
+        # The others may wait for longer than the training's own group allows.
+        group = distributed.new_group(backend="gloo", timeout=_NO_TIMEOUT)
+    try:
+        if trainer.is_global_zero:
+            outcome[0] = work()
+    except BaseException as error:
+        outcome[0] = f"{type(error).__name__}: {error}"
+        raise
+    finally:
+        if trainer.world_size > 1:
+            distributed.broadcast_object_list(outcome, 0, group)
+        if group is not None:
+            distributed.destroy_process_group(group)
+    received: Outcome | str = outcome[0]
     if isinstance(received, str):
         raise RuntimeError(f"{what} failed in the first process. {received}")
     return received
@@ -93,11 +111,6 @@ def as_in_training(trainer: Trainer, calibration: Any) -> Iterator[Any]:
         batch = trainer.precision_plugin.convert_input(for_network(batch, like, move=False))
         batch = owner.on_before_batch_transfer(batch, 0)
         yield trainer.strategy.batch_to_device(batch, module.device, 0)
-
-
-def _swap_parameters(trainer: Trainer, old: Mapping[str, nn.Parameter], layer: nn.Module) -> None:
-    for optimizer in trainer.optimizers:
-        swap_parameters(optimizer, old, dict(layer.named_parameters()))
 
 
 def _wrap_anew(trainer: Trainer) -> None:

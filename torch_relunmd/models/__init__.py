@@ -1,5 +1,6 @@
 """Factors, and the matrices that they stand for."""
 
+from . import replicas  # noqa: F401  it registers its hook
 from .activations import ActivationNMD
 from .base import FactorModel
 from .general import ReLUNMD

@@ -105,8 +105,8 @@ class PackedMatrix(MatrixModule):
 
     @property
     def nbytes(self) -> int:
-        """The bytes of ``state_dict``."""
-        return state_bytes(self)
+        """The bytes of ``state_dict``, with any unrounded copies counted as their codes."""
+        return self._held().nbytes if self._is_unrounded else state_bytes(self)
 
     def forward(self) -> Tensor:
         """The matrix, as a dense (m, n) tensor."""
@@ -118,7 +118,12 @@ class PackedMatrix(MatrixModule):
 
     def rows(self, index: Tensor | Sequence[int] | int) -> Tensor:
         """``packed()[index]`` for an index of any shape (…), computing only those rows: (…, n)."""
-        index = torch.as_tensor(index, device=self.layout.device).long()
+        if not isinstance(index, Tensor):
+            index = torch.as_tensor(index, device=self.layout.device)
+        return self._onloaded(self._rows, index)
+
+    def _rows(self, index: Tensor) -> Tensor:
+        index = index.to(self.layout.device, torch.long)
         (m, n), flat = self.shape, index.flatten()
         flat = flat.where(flat >= 0, flat + m)
         # Selecting from as many zeros refuses a row that is out of range.
@@ -137,6 +142,20 @@ class PackedMatrix(MatrixModule):
         self._layout = Layout.of(self._buffers)
 
     # What layers compute with.
+
+    def _onloaded(self, compute: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        """``compute(x)``, within the hook with which accelerate wraps ``forward``, if it does."""
+        if (hook := self.__dict__.get("_hf_hook")) is not None:
+            (x,), _ = hook.pre_forward(self, x)
+        try:
+            if self._buffers["layout"].is_meta and not x.is_meta:  # type: ignore[union-attr]
+                raise RuntimeError(
+                    "This packed matrix is on the meta device, and has no values; load it first."
+                )
+            return compute(x)
+        finally:
+            if hook is not None:
+                hook.post_forward(self, x)
 
     def _like(self) -> Tensor:
         """An empty tensor of the dtype in which it computes."""
@@ -169,6 +188,8 @@ class PackedMatrix(MatrixModule):
         return read_only(decode(self._held(), self._like().dtype))
 
     # Training every number: an unrounded copy takes the place of the codes.
+
+    _saves_codes = False  # whether ``state_dict`` has the codes of those copies in their place
 
     @property
     def _is_unrounded(self) -> bool:
@@ -210,7 +231,7 @@ class PackedMatrix(MatrixModule):
             check_state(copies)
             self._layout = Layout.of(copies)
             self.shape, self.form = self._layout.shape, self._layout.form
-            floats = {k: nn.Parameter(v, trains) for k, v in copies.items() if k in TRAINABLE}
+            floats = {k: nn.Parameter(copies[k], trains) for k in TRAINABLE if k in copies}
         self._parameters.clear()
         self._parameters.update(dict.fromkeys(("W", "H", "offset", "values")) | floats)
         self._buffers.clear()
@@ -234,7 +255,8 @@ class PackedMatrix(MatrixModule):
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         is_halved = self._layout.half and self._dtype is None and self.dtype.itemsize > 2
-        if keep_vars or is_traced() or not (is_halved or self._is_unrounded):
+        is_rounded = self._saves_codes and self._is_unrounded
+        if keep_vars or is_traced() or not (is_halved or is_rounded):
             return
         stored: dict[str, Any] = {f"{name}_codes": codes for name, codes in self._codes().items()}
         for name, parameter in self.named_parameters():
@@ -269,17 +291,28 @@ class PackedMatrix(MatrixModule):
             loaded = PackedMatrix(state, dtype, trainable=self._dtype is None)
         except (ValueError, LookupError) as cause:
             return error_msgs.append(f"{prefix.rstrip('.')} is no whole packed matrix: {cause}")
-        if self._is_unrounded:
-            loaded._unround()
+        loaded._unround() if self._is_unrounded else loaded._round()
         new, old = (matrix.state_dict(keep_vars=True) for matrix in (loaded, self))
-        if assign or {k: v.shape for k, v in new.items()} != {k: v.shape for k, v in old.items()}:
+        is_alike = {k: v.shape for k, v in new.items()} == {k: v.shape for k, v in old.items()}
+        if assign or not is_alike or self.layout.is_inference():  # whose writes leave no trace
+            kept = {} if assign else dict(self.named_parameters())
             trains = any(parameter.requires_grad for parameter in self.parameters())
             device = (loaded if assign else self).layout.device
-            return self._hold({name: t.to(device) for name, t in new.items()}, None, trains)
+            self._hold({name: t.to(device) for name, t in new.items()}, None, trains)
+            return self._reuse(kept)
         with torch.no_grad():  # the same parameters, so that optimizers go on with them
             for name, tensor in old.items():
                 tensor.copy_(new[name])
         return None
+
+    def _reuse(self, old: Mapping[str, nn.Parameter]) -> None:
+        """Its numbers move into those parameters, so that optimizers go on with them."""
+        new = dict(self.named_parameters())
+        if len(old) == len(new):
+            old = dict(zip(new, old.values(), strict=True))
+        for name in old.keys() & new.keys():
+            old[name].data, old[name].grad = new[name].data, None
+            self._parameters[name] = old[name]
 
 
 class PackedStack(Stack[PackedMatrix]):

@@ -1,17 +1,18 @@
-"""Find layers in a network, tell which can be replaced, and replace them."""
+"""Find layers in a network, and tell which can be replaced."""
 
 from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from fnmatch import fnmatchcase
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from torch import nn
 from torch.nn.utils.prune import BasePruningMethod
 
 from .gating.state import gate_obstacle
 from .layers.base import NMDLayer
+from .layers.experts import UNSTACKED, stacks_in
 from .layers.kinds import NMDConv2d, NMDEmbedding, NMDLinear
 from .layers.weights import is_transposed_linear, source_parameter
 
@@ -107,10 +108,43 @@ def owner_counts(net: nn.Module) -> Counter[int]:
     return Counter(id(p) for module in net.modules() for p in module.parameters(recurse=False))
 
 
+def weight_holder(layer: nn.Module) -> Any:
+    """What tied layers have in common."""
+    return layer.matrix if isinstance(layer, NMDLayer) else source_parameter(layer, "weight")
+
+
+def tied_groups(layers: Mapping[str, nn.Module]) -> list[dict[str, nn.Module]]:
+    """The layers of each weight."""
+    groups: dict[object, dict[str, nn.Module]] = defaultdict(dict)
+    for name, layer in layers.items():
+        # A parametrised weight is made anew whenever it is read.
+        is_made = not isinstance(layer, NMDLayer) and next(layer.children(), None) is not None
+        groups[name if is_made else id(weight_holder(layer))][name] = layer
+    return list(groups.values())
+
+
 def obstacles(net: nn.Module, layers: Mapping[str, nn.Module]) -> dict[str, str]:
     """For each layer that must stay as it is, the reason."""
-    owners = owner_counts(net)
-    return {name: why for name, layer in layers.items() if (why := _obstacle(layer, owners))}
+    found = {name: why for name, layer in layers.items() if (why := _obstacle(layer))}
+    owners = defaultdict(list)
+    for name, module in net.named_modules():
+        for held in *module.parameters(recurse=False), *module.children():
+            owners[id(held)].append(name)
+
+    def together(names: list[str], bond: str) -> None:
+        if stays := next((name for name in names if name in found or name not in layers), None):
+            why = f"{bond} {stays}, which {'stays' if stays in layers else 'was not chosen'}"
+            found.update({name: why for name in names if name in layers and name not in found})
+
+    for group in tied_groups({k: layer for k, layer in layers.items() if k not in found}):
+        names = owners[id(weight_holder(next(iter(group.values()))))]
+        together([name or "the network" for name in names], "its weight is tied to that of")
+        ways = {(is_transposed_linear(m), id(getattr(m, "weight_mask", 0))) for m in group.values()}
+        if len(ways) > 1:
+            found |= dict.fromkeys(group, "its weight is tied to a transposed or a pruned one")
+    for name, experts in stacks_in(net).items():
+        together([f"{name}.{number}" for number in range(len(experts))], "it is stacked with")
+    return {name: found[name] for name in layers if name in found}
 
 
 def layers_by_key(net: nn.Module) -> dict[str, str]:
@@ -139,18 +173,10 @@ def layers_by_key(net: nn.Module) -> dict[str, str]:
     return found
 
 
-def replace_layers(net: nn.Module, new: Mapping[str, nn.Module]) -> None:
-    """Put each layer in the named one's place, and wherever else that one is used."""
-    successors = {id(net.get_submodule(name)): layer for name, layer in new.items()}
-    for parent in list(net.modules()):
-        # Not by setattr, which a wrapper may pass on to what it wraps.
-        children = parent._modules
-        children.update({k: successors[id(v)] for k, v in children.items() if id(v) in successors})
-
-
 def _matches(selector: Selector, name: str, module: nn.Module) -> bool:
     if isinstance(selector, str):
-        return fnmatchcase(name, selector) or fnmatchcase(name, f"*.{selector}")
+        names = {name, f".{name}".replace(f".{UNSTACKED}.", ".")[1:]}
+        return any(fnmatchcase(n, selector) or fnmatchcase(n, f"*.{selector}") for n in names)
     return isinstance(module, selector)
 
 
@@ -159,7 +185,7 @@ def _lineage(name: str) -> set[str]:
     return {".".join(parts[:length]) for length in range(len(parts) + 1)}
 
 
-def _obstacle(layer: nn.Module, owners: Counter[int]) -> str | None:
+def _obstacle(layer: nn.Module) -> str | None:
     if reason := gate_obstacle(layer):
         return reason
     hooks = (*layer._forward_pre_hooks.values(), *layer._forward_hooks.values())
@@ -171,7 +197,9 @@ def _obstacle(layer: nn.Module, owners: Counter[int]) -> str | None:
     weight = source_parameter(layer, "weight")
     if is_transposed_linear(layer):
         plain = next(kind for kind in type(layer).__mro__[::-1] if kind.__name__ == "Conv1D")
-    if type(layer).forward is not plain.forward or "forward" in vars(layer):
+    # accelerate wraps `forward`, and its hook passes to the new layer.
+    forward = getattr(layer, "_old_forward" if "_hf_hook" in vars(layer) else "forward")
+    if getattr(forward, "__func__", None) is not plain.forward:
         return "it has a forward of its own"
     if not isinstance(weight, nn.Parameter) or next(layer.children(), None) is not None:
         return "its weight is parametrised"
@@ -181,8 +209,6 @@ def _obstacle(layer: nn.Module, owners: Counter[int]) -> str | None:
         return "it holds more than a weight and a bias"
     if weight.is_meta or isinstance(weight, nn.UninitializedParameter):
         return "its weight has no values yet"
-    if owners[id(weight)] > 1:
-        return "its weight is tied to another layer's"
     if isinstance(layer, nn.Embedding) and (layer.max_norm is not None or layer.scale_grad_by_freq):
         return "it uses max_norm or scale_grad_by_freq"
     return None if weight.any() else "its weight is all zero, which would leave nothing to train"

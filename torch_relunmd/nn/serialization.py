@@ -5,25 +5,27 @@ from __future__ import annotations
 import json
 import os
 import zipfile
+from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import ExitStack
+from itertools import chain
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
-import safetensors
-import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from ..io.container import is_container, naming_damage, read_container, write_container
+from ..io.container import naming_damage, read_container, write_container
 from ..models import PackedMatrix
 from ..models.packed import tensors_under
-from .checkpoint_format import packed_state
-from .compression.api import holding
+from .checkpoint_format import check_checkpoint, packed_state
+from .folder_format import is_bare, read_shards, shards_of
 from .gating.state import describe_gates, rebuild_gates
 from .layers.base import NMDLayer
+from .layers.experts import unstacked
 from .layers.weights import matrix_outline
-from .selectors import layers_by_key, replace_layers
+from .replacing import holding, refuse_offloaded, replace_layers
+from .selectors import check_network, layers_by_key, owner_counts, tied_groups, weight_holder
 from .stored import Stored
 
 Net = TypeVar("Net", bound=nn.Module)
@@ -39,14 +41,16 @@ def save_compressed(net: nn.Module, path: str | os.PathLike[str]) -> None:
         net: The network.
         path: The file. An existing one stays whole until the new one is complete.
     """
+    refuse_offloaded(net, "save")
     tensors, aliases, buffers = Stored.of(net)
     for name, value in tensors.items():
         if not isinstance(value, Tensor) or value.layout != torch.strided:
             raise TypeError(f"{name} is no dense tensor; use torch.save(net.state_dict(), path).")
-        if ".matrix." in name and value.is_floating_point() and not value.isfinite().all():
-            raise ValueError(f"{name} holds NaN or infinity, so nothing was written.")
+    check_finite(net)
     tensors |= {
-        _BUFFERS + name: own for name, own in buffers.items() if own.layout == torch.strided
+        _BUFFERS + name: buffer
+        for name, buffer in buffers.items()
+        if buffer.layout == torch.strided
     }
     metadata = {"model": "network", "aliases": json.dumps(aliases)}
     if gates := describe_gates(net):
@@ -63,64 +67,100 @@ def load_compressed(net: Net, path: str | os.PathLike[str]) -> Net:
         net: Built as the saved one first was. What is on the meta device comes onto the CPU, so
             the dense weights never need to exist.
         path: A file from ``save_compressed``, a Lightning checkpoint from a fit with
-            ``NMDCompression``, or a compressed network's ``state_dict`` in safetensors, such as
-            ``save_pretrained`` writes.
+            ``NMDCompression``, a folder from ``save_pretrained``, or a compressed network's
+            ``state_dict`` in safetensors.
 
     Returns:
         ``net``.
     """
-    state, gates = (_checkpoint_state(path), None) if _is_checkpoint(path) else _saved_state(path)
+    check_network(net)
+    refuse_offloaded(net, "load")
+    state, gates = _read(path)
     buffers = tensors_under(_BUFFERS, state)
-    state = {name: own for name, own in state.items() if not name.startswith(_BUFFERS)}
+    state = {name: tensor for name, tensor in state.items() if not name.startswith(_BUFFERS)}
     with torch.inference_mode(False), torch.no_grad(), ExitStack() as undo:
         undo.callback(rebuild_gates(net, gates))
-        stored = {
-            name: tensors_under(f"{key}.matrix.", state)
-            for key, name in layers_by_key(net).items()
-            if f"{key}.matrix.layout" in state
-        }
-        matrices, old = rebuilt_matrices(net, stored, path), [*map(net.get_submodule, stored)]
-        for matrix in matrices.values():
-            matrix._round()
-        replace_layers(net, holding(net, matrices))
-        undo.callback(replace_layers, net, dict(zip(stored, old, strict=True)))
-        state = _completed(state, net)
-        _check_fits(state, net.state_dict(), path)
-        _check_meta_buffers(net, buffers, path)
+        with unstacked(net, state), ExitStack() as undo_layers:
+            new, keys = stored_layers(net, state, path), layers_by_key(net)
+            for layer in new.values():
+                layer.matrix._round()
+            undo_layers.callback(replace_layers, net, {n: net.get_submodule(n) for n in new})
+            replace_layers(net, new)
+            taken = {key for key, name in keys.items() if name in new}
+            state, wanted = (_without_layers(s, taken) for s in (state, net.state_dict()))
+            _complete(state, net, path)
+            _check_fits(state, wanted, path)
+            _check_meta_buffers(net, buffers, path)
+            undo_layers.pop_all()
         undo.pop_all()
         _leave_meta_device(net, buffers)
-        net.load_state_dict(state)
+        net.load_state_dict(state, strict=False)
     return net
 
 
-def rebuilt_matrices(
-    net: nn.Module, states: Mapping[str, Mapping[str, Tensor]], origin: File
-) -> dict[str, PackedMatrix]:
-    """For each named layer, a matrix from its state, in that layer's dtype and on its device."""
-    matrices = {}
-    for name, state in states.items():
-        shape, dtype, device = matrix_outline(net.get_submodule(name))
+def check_finite(net: nn.Module) -> None:
+    for name, parameter in net.named_parameters():
+        if ".matrix." in name and not parameter.isfinite().all():
+            raise ValueError(f"{name} holds NaN or infinity, so nothing was written.")
+
+
+def stored_layers(
+    net: nn.Module,
+    state: Mapping[str, Tensor],
+    origin: File,
+    biases: Mapping[str, Tensor] | None = None,
+) -> dict[str, NMDLayer]:
+    """For each layer that a ``state_dict`` has packed, a new one. They are tied as the old are."""
+    states, keys, owners = matrix_states(state), defaultdict(list), owner_counts(net)
+    for key, name in layers_by_key(net).items():
+        keys[name].append(key)
+    matrices: dict[str, PackedMatrix] = {}
+    for group in tied_groups({name: net.get_submodule(name) for name in keys}):
+        every = [*chain(*map(keys.get, group))]  # type: ignore[arg-type]
+        if (first := next((key for key in every if key in states), None)) is None:
+            continue
+        layer = next(iter(group.values()))
+        if owners[id(weight_holder(layer))] > len(group):
+            raise _untied(first, "a module that cannot be compressed", origin)
+        for key in every:
+            is_dense = f"{key}.weight" in state and state[f"{key}.weight"].numel()
+            if not _equal(states[first], states[key]) if key in states else is_dense:
+                raise _untied(first, key, origin)
+        shape, dtype, device = matrix_outline(layer)
         with naming_damage(origin):
-            matrix = PackedMatrix(state, dtype, True)
+            matrix = PackedMatrix(states[first], dtype, True)
         if matrix.shape != shape:
             raise ValueError(
-                f"In {origin}, {name} is {matrix.shape}, but here it is {shape}; build the network "
-                "as it was."
+                f"In {origin}, {first} is {matrix.shape}, but here it is {shape}; build the "
+                "network as it was."
             )
-        matrices[name] = matrix if device.type == "meta" else matrix.to(device)
-    return matrices
+        matrices |= dict.fromkeys(group, matrix if device.type == "meta" else matrix.to(device))
+    new = holding(net, matrices, biases)
+    for name, layer in new.items():
+        if (marker := state.get(f"{keys[name][0]}.weight")) is not None:
+            layer._read_marker(marker)
+    return new
 
 
-def _is_checkpoint(path: File) -> bool:
-    with Path(path).open("rb") as file:
-        return file.read(4) == b"PK\x03\x04" and zipfile.is_zipfile(file)
+def matrix_states(state: Mapping[str, Tensor]) -> dict[str, dict[str, Tensor]]:
+    """The state of each packed layer's matrix, by the layer's key."""
+    found: dict[str, dict[str, Tensor]] = defaultdict(dict)
+    for name, tensor in state.items():
+        key, _, part = name.rpartition(".matrix.")
+        found[key][part] = tensor
+    return {key: parts for key, parts in found.items() if key and "layout" in parts}
 
 
-def _saved_state(path: File) -> tuple[dict[str, Tensor], Any]:
+def _read(path: File) -> tuple[dict[str, Tensor], Any]:
     """The tensors, and the description of the gates."""
-    if _is_bare_state(path):
-        with naming_damage(path), torch.inference_mode(False), torch.device("cpu"):
-            return safetensors.torch.load_file(path), None
+    if shards := shards_of(Path(path)):
+        return read_shards(shards)[0], None
+    with Path(path).open("rb") as file:
+        is_checkpoint = file.read(4) == b"PK\x03\x04" and zipfile.is_zipfile(file)
+    if is_checkpoint:
+        return _checkpoint_state(path), None
+    if is_bare(path):
+        return read_shards([path])[0], None
     tensors, metadata = read_container(path)
     if metadata.get("model") != "network":
         raise ValueError(f"{path} holds one matrix, not a network; use torch_relunmd.load.")
@@ -130,49 +170,61 @@ def _saved_state(path: File) -> tuple[dict[str, Tensor], Any]:
         return tensors | {name: tensors[first] for name, first in aliases.items()}, gates
 
 
-def _is_bare_state(path: File) -> bool:
-    try:
-        with safetensors.safe_open(path, framework="pt") as file:
-            names, is_ours = file.keys(), is_container(file.metadata() or {})
-            return not is_ours and any(name.endswith(".matrix.layout") for name in names)
-    except safetensors.SafetensorError:
-        return False
-
-
 def _checkpoint_state(path: File) -> dict[str, Tensor]:
     try:
         checkpoint = torch.load(path, map_location="cpu", weights_only=True)
         checkpoint["state_dict"].keys()
     except Exception as cause:
         raise ValueError(
-            f"{path} is no Lightning checkpoint that loads without running code "
+            f"{path} is damaged, or is no Lightning checkpoint that loads without running code "
             f"({type(cause).__name__}); use a file from save_compressed."
         ) from cause
+    check_checkpoint(checkpoint, path)
     return packed_state(checkpoint)
 
 
-def _completed(state: dict[str, Tensor], net: nn.Module) -> dict[str, Tensor]:
-    """With what the network needs and the file holds in another way."""
-    wanted, held = net.state_dict(), net.state_dict(keep_vars=True)
-    for key, name in layers_by_key(net).items():
-        if isinstance(net.get_submodule(name), NMDLayer) and f"{key}.matrix.layout" in state:
-            own = f"{key}.matrix."
-            state = {k: v for k, v in state.items() if not k.startswith(own)}
-            state |= {k: v for k, v in wanted.items() if k.startswith(own)}
-            state.setdefault(f"{key}.weight", wanted[f"{key}.weight"])
-    tied = {id(held[name]): state[name] for name in held if name in state}
-    for name in wanted.keys() - state.keys():
-        if {f"{name}_orig", f"{name}_mask"} <= state.keys():  # the saved one was still pruned
+def _without_layers(state: Mapping[str, Tensor], keys: set[str]) -> dict[str, Tensor]:
+    """Less the matrices and the markers of those layers."""
+    return {
+        name: tensor
+        for name, tensor in state.items()
+        if name.rpartition(".matrix.")[0] not in keys and name.removesuffix(".weight") not in keys
+    }
+
+
+def _complete(state: dict[str, Tensor], net: nn.Module, path: File) -> None:
+    """Add what the network needs and the file holds in another way; tied tensors must agree."""
+    tied = defaultdict(list)
+    for name, tensor in net.state_dict(keep_vars=True).items():
+        if name not in state and {f"{name}_orig", f"{name}_mask"} <= state.keys():  # still pruned
             state[name] = state.pop(f"{name}_orig") * state.pop(f"{name}_mask")
-        elif name in held and id(held[name]) in tied:
-            state[name] = tied[id(held[name])]
-    return state
+        if isinstance(tensor, Tensor):
+            address = not nn.parameter.is_lazy(tensor) and tensor.numel() and tensor.data_ptr()
+            tied[(address, tensor.shape, tensor.stride()) if address else id(tensor)].append(name)
+    for names in tied.values():
+        if first := next((name for name in names if name in state), None):
+            for name in names:
+                if not _equal({"": state.setdefault(name, state[first])}, {"": state[first]}):
+                    raise _untied(first, name, path)
+
+
+def _equal(one: Mapping[str, Tensor], other: Mapping[str, Tensor]) -> bool:
+    return one.keys() == other.keys() and all(
+        t is other[k] or t.equal(other[k]) for k, t in one.items()
+    )
+
+
+def _untied(name: str, other: str, path: File) -> ValueError:
+    return ValueError(
+        f"This network has {name} tied to {other}, but in {path} they differ; build the network "
+        "untied, as it was."
+    )
 
 
 def _check_fits(state: Mapping[str, Tensor], wanted: Mapping[str, Any], path: File) -> None:
     for name in sorted(state.keys() | wanted.keys()):
         shapes = [tuple(side[name].shape) if name in side else "absent" for side in (state, wanted)]
-        if shapes[0] != shapes[1] and {*shapes} != {(0,), (0, 1)}:  # a layer's two markers
+        if shapes[0] != shapes[1]:
             raise ValueError(
                 f"In {path}, {name} is {shapes[0]}, but in this network it is {shapes[1]}; build "
                 "the network as it was before compression."
@@ -180,7 +232,7 @@ def _check_fits(state: Mapping[str, Tensor], wanted: Mapping[str, Any], path: Fi
 
 
 def _check_meta_buffers(net: nn.Module, buffers: Mapping[str, Tensor], path: File) -> None:
-    in_state = {id(own) for own in net.state_dict(keep_vars=True).values()}
+    in_state = {id(held) for held in net.state_dict(keep_vars=True).values()}
     for name, buffer in net.named_buffers():
         is_kept = name in buffers and buffers[name].shape == buffer.shape
         if buffer.is_meta and id(buffer) not in in_state and not is_kept:
@@ -193,16 +245,17 @@ def _check_meta_buffers(net: nn.Module, buffers: Mapping[str, Tensor], path: Fil
 def _leave_meta_device(net: nn.Module, buffers: Mapping[str, Tensor]) -> None:
     """Give each meta tensor memory on the CPU. Tied ones stay tied."""
     real: dict[int, Any] = {}
-    for name, own in (*net.named_parameters(), *net.named_buffers()):
-        if own.is_meta:
+    for name, tensor in (*net.named_parameters(), *net.named_buffers()):
+        if tensor.is_meta:
             new = (
-                buffers[name].to(own.dtype)
+                buffers[name].to(tensor.dtype)
                 if name in buffers
-                else torch.empty_like(own, device="cpu")
+                else torch.empty_like(tensor, device="cpu")
             )
-            is_parameter = isinstance(own, nn.Parameter)
-            real[id(own)] = own, nn.Parameter(new, own.requires_grad) if is_parameter else new
+            if isinstance(tensor, nn.Parameter):
+                new = nn.Parameter(new, tensor.requires_grad)
+            real[id(tensor)] = tensor, new
     for module in net.modules():
         held: Any
         for held in module._parameters, module._buffers:
-            held.update({name: real[id(own)][1] for name, own in held.items() if id(own) in real})
+            held.update({name: real[id(old)][1] for name, old in held.items() if id(old) in real})

@@ -7,6 +7,7 @@ import numpy as np
 import onnxruntime
 import peft
 import pytest
+import safetensors.torch
 import torch
 from nn.workflows.networks import TOKENS, compressed, error, is_compressed, mlp, tiny
 from torch import nn
@@ -75,16 +76,12 @@ def test_a_weight_that_was_read_keeps_its_values():
 
 
 @pytest.mark.parametrize("options", [{}, {"half": False}, {"train_values": True}])
-def test_a_write_through_the_state_takes_effect_or_raises(options):
+def test_a_write_through_the_state_takes_effect(options):
     net, other = compressed(mlp(), **options), compressed(mlp(), 0.15, **options)
     floats = [own for own in net[0].matrix.state_dict().values() if own.is_floating_point()]
-    if options.get("train_values"):
-        with pytest.raises(RuntimeError, match="Inplace update"):
-            floats[0].zero_()
-    else:
-        for own in floats:
-            own.zero_()
-        assert not net[0].weight.any()
+    for tensor in floats:
+        tensor.zero_()
+    assert not net[0].weight.any()
     net.load_state_dict(other.state_dict())  # of another form
     assert_close(net(X), other(X))
     for strict in True, False:
@@ -103,6 +100,50 @@ def test_loading_its_own_form_keeps_the_parameters(train_values):
     net.load_state_dict(state)
     assert_close(net(X), wanted)
     assert {*net.parameters()} == {*parameters}
+
+
+@pytest.mark.parametrize("seed", [0, 1])  # the second network has another form
+def test_training_every_value_resumes_from_a_state_dict(seed):
+    def prepared(seed):
+        torch.manual_seed(seed)
+        net = compressed(mlp(), train_values=True)
+        return net, torch.optim.Adam(net.parameters(), 1e-3)
+
+    def train(net, optimizer):
+        for _ in range(3):
+            optimizer.zero_grad()
+            net(X)[:, 0].sum().backward()
+            optimizer.step()
+
+    first, second = prepared(0), prepared(seed)
+    train(*first)
+    second[0].load_state_dict(safetensors.torch.load(safetensors.torch.save(first[0].state_dict())))
+    second[1].load_state_dict(copy.deepcopy(first[1].state_dict()))
+    train(*first)
+    train(*second)
+    assert torch.equal(second[0](X), first[0](X))
+    small = compressed(mlp())
+    small.load_state_dict(first[0].state_dict())
+    assert_close(small(X), first[0](X))
+    assert sum(p.numel() for p in small.parameters()) < 300
+
+
+def test_a_loaded_network_has_its_parameters_in_the_order_of_the_optimizers_state(tmp_path):
+    net = mlp()
+    net[0].weight.data = torch.randn(64, 3) @ torch.randn(3, 32)
+    nmd.nn.save_compressed(compressed(net, 0.1), tmp_path / "net")
+    names = [*dict(net.named_parameters())]
+    assert "0.matrix.W_scale" in names
+    assert [*dict(nmd.nn.load_compressed(mlp(), tmp_path / "net").named_parameters())] == names
+
+
+def test_compressing_again_adds_or_drops_the_unrounded_copies():
+    net = compressed(mlp())
+    wanted = net(X)
+    for train_values in True, False:
+        compressed(net, train_values=train_values)
+        assert (sum(p.numel() for p in net.parameters()) > 3000) == train_values
+        assert_close(net(X), wanted)
 
 
 def test_the_meta_device_and_assign():

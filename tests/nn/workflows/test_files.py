@@ -2,8 +2,7 @@
 
 import pytest
 import torch
-import transformers
-from nn.workflows.networks import TOKENS, compressed, error, mlp, tiny
+from nn.workflows.networks import TOKENS, compressed, mlp, tiny
 from torch import nn
 from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoint_wrapper
 
@@ -13,21 +12,7 @@ from torch_relunmd.nn import load_compressed, save_compressed
 X = torch.randn(8, 32, generator=torch.Generator().manual_seed(0))
 
 
-@pytest.mark.parametrize("kind", ["llama", "gpt2"])
-def test_from_pretrained_refuses_and_load_compressed_reads_that_file(kind, tmp_path):
-    net = compressed(tiny(kind))
-    net.save_pretrained(tmp_path)
-    with pytest.raises(RuntimeError, match="mismatch"):
-        transformers.AutoModelForCausalLM.from_pretrained(tmp_path)
-    loaded = load_compressed(tiny(kind), tmp_path / "model.safetensors")
-    assert torch.equal(loaded(TOKENS).logits, net(TOKENS).logits)
-    nmd.nn.decompress(net)
-    net.save_pretrained(tmp_path)
-    dense = transformers.AutoModelForCausalLM.from_pretrained(tmp_path)
-    assert error(dense(TOKENS).logits, loaded(TOKENS).logits) < 1e-5
-
-
-@pytest.mark.parametrize("kind", ["llama", "gpt2", "bert"])
+@pytest.mark.parametrize("kind", ["llama", "gpt2", "bert", "gpt_oss"])
 def test_a_network_built_on_the_meta_device_loads(kind, tmp_path):
     net, tokens = compressed(tiny(kind)), TOKENS * (TOKENS > 30)
     save_compressed(net, tmp_path / "net")
@@ -89,7 +74,6 @@ def test_the_report_gives_the_whole_networks_bytes(tmp_path):
     for name, sizes in ("dense", report.network_before), ("small", report.network_after):
         assert sizes.file == pytest.approx((tmp_path / name).stat().st_size, rel=0.01)
     assert report.left_dense["transformer.wpe.weight"] == (64 * 32 * 4, "it was not chosen")
-    assert "tied" in report.left_dense["transformer.wte.weight"][1]
     assert sum(own for own, _ in report.left_dense.values()) + report.bytes_after == held
     assert f"{held:,}" in str(report)
 

@@ -16,8 +16,10 @@ _EXPONENT_BIAS, _CODED_EXPONENT_BIAS = 1100, 128
 _CODED_TENSORS = Coded._fields[Coded._fields.index("scale") :]
 _GAP_TENSORS = tuple(f"gap_{name}" for name in Gaps._fields)
 
-TRAINABLE = frozenset(
-    {*NUMBERS, *SCALARS} | {f"{a}_{b}" for a in NUMBERS for b in ("scale", "unrounded")}
+# A matrix has its parameters in this order, since an optimizer's state knows them by their places.
+TRAINABLE = (
+    *("W", "H", "offset", "values", "W_scale", "H_scale", "ceiling", "grid_scale", "values_scale"),
+    *(f"{name}_unrounded" for name in NUMBERS),
 )
 
 

@@ -90,6 +90,10 @@ Operation: TypeAlias = Linear | Convolution
 
 def applied(matrix: PackedMatrix, operation: Operation, x: Tensor) -> Tensor:
     """``operation(x, matrix())``, in the dtype that a dense layer would use."""
+    return matrix._onloaded(lambda x: _applied(matrix, operation, x), x)
+
+
+def _applied(matrix: PackedMatrix, operation: Operation, x: Tensor) -> Tensor:
     dtype, device = matrix.dtype, x.device.type
     if device != "meta" and torch.is_autocast_enabled(device) and x.dtype != torch.float64:
         dtype = torch.get_autocast_dtype(device)

@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
-import torch
-from torch import Tensor, nn
+from torch import nn
 
-from ...models import PackedMatrix
 from ..gating.state import remove_gates
 from ..layers.base import NMDLayer
-from ..selectors import Selection, check_network, choose_layers, replace_layers, stand_in
+from ..layers.experts import unstacked
+from ..replacing import (
+    dense_successors,
+    holding,
+    packed_layers_in,
+    refuse_offloaded,
+    replace_layers,
+)
+from ..selectors import Selection, check_network, choose_layers
 from ..trace import Forward
 from .planning import Options, plan
 from .report import Report, Sizes, for_network
@@ -19,8 +25,9 @@ from .report import Report, Sizes, for_network
 
 def compress(
     net: nn.Module,
-    budget: float,
+    budget: float | None = None,
     *,
+    bits: float | None = None,
     layers: Selection | None = None,
     exclude: Selection = (),
     calibration: Iterable[Any] | None = None,
@@ -32,13 +39,15 @@ def compress(
 ) -> Report:
     """Replace linear, embedding and convolution layers by NMD layers, in place; all or none.
 
-    Each weight gets the form and the bits that serve it best, as in ``pack``. An optimizer made
-    before this call does not know the new parameters.
+    Each weight gets the form and the bits that serve it best, as in ``pack``. Tied weights are
+    packed once, and stay shared. Each matrix of a 3-D parameter, as a mixture's experts are, counts
+    as a linear layer. An optimizer made before this call does not know the new parameters.
 
     Args:
         net: The network.
-        budget: Bytes of ``state_dict`` after, over those when dense, for the replaced layers. For
-            float32 weights, 4.25 / 32 asks for 4.25 bits a weight.
+        budget: Bytes of ``state_dict`` after, over those when dense, for the replaced layers.
+        bits: In place of ``budget``: the mean bits for each number of those layers, whatever its
+            dtype. Scales, indices and biases are paid for out of them.
         layers: Names, patterns such as "*.mlp.*", or classes; each takes all layers within the
             modules that it names. The default is all.
         exclude: The same, for layers to leave alone.
@@ -52,19 +61,26 @@ def compress(
             values keep the layer's dtype, and all of them train.
         effort: As in ``pack``.
         train_values: Keep an unrounded copy of each rounded number, so that fine-tuning moves
-            them all. That needs the memory of the dense weight, but adds nothing to a saved file.
-            Otherwise only the scales of the rounded numbers train.
+            them all. That needs the memory of the dense weight. The copies are in ``state_dict``,
+            so that training resumes exactly; ``save_compressed`` rounds them. Otherwise only the
+            scales of the rounded numbers train. It also applies to chosen layers that are packed
+            already.
         progress: Show a bar on standard error. The default is to do so on a terminal.
 
     Returns:
         The bytes, forms and errors; it prints as a table.
     """
-    options = Options.checked(budget, half, effort)
-    chosen, before = choose_layers(net, layers, exclude), Sizes.of(net)
-    matrices, biases, report = plan(net, chosen, options, calibration, forward, progress)
-    for matrix in matrices.values() if train_values else ():
-        matrix._unround()
-    replace_layers(net, holding(net, matrices, biases))
+    options = Options.checked(budget, bits, half, effort)
+    check_network(net)
+    refuse_offloaded(net, "compress")
+    before = Sizes.of(net)
+    with unstacked(net):
+        chosen = choose_layers(net, layers, exclude)
+        matrices, biases, report = plan(net, chosen, options, calibration, forward, progress)
+        replace_layers(net, holding(net, matrices, biases))
+        for layer in map(net.get_submodule, chosen):
+            if isinstance(layer, NMDLayer):
+                layer.matrix._unround() if train_values else layer.matrix._round()
     return for_network(report, net, before)
 
 
@@ -79,31 +95,7 @@ def decompress(net: nn.Module) -> None:
     check_network(net)
     if isinstance(net, NMDLayer):
         raise ValueError("A lone layer cannot be replaced in place; call its to_dense().")
-    packed = {name: layer for name, layer in net.named_modules() if isinstance(layer, NMDLayer)}
-    replace_layers(net, {name: dense_successor(layer) for name, layer in packed.items()})
+    refuse_offloaded(net, "decompress")
+    with unstacked(net):
+        replace_layers(net, dense_successors(packed_layers_in(net)))
     remove_gates(net)
-
-
-def dense_successor(layer: NMDLayer) -> nn.Module:
-    """Its dense layer, with the same bias and the same hooks."""
-    dense = layer.to_dense()
-    if layer.bias is not None:
-        dense.bias = layer.bias
-    vars(dense).update({name: hooks for name, hooks in vars(layer).items() if "_hook" in name})
-    return dense
-
-
-def holding(
-    net: nn.Module, matrices: Mapping[str, PackedMatrix], biases: Mapping[str, Tensor] | None = None
-) -> dict[str, NMDLayer]:
-    """For each named layer, one like it that holds that matrix, and perhaps another bias."""
-    new = {}
-    for name, matrix in matrices.items():
-        layer = net.get_submodule(name)
-        kind = stand_in(layer)
-        assert kind is not None
-        new[name] = kind._replacing(layer, matrix)
-        if biases and name in biases and (old := new[name].bias) is not None:
-            with torch.inference_mode(False):
-                new[name].bias = nn.Parameter(biases[name].to(old, copy=True), old.requires_grad)
-    return new

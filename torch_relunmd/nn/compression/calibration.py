@@ -7,7 +7,7 @@ change of the network's outputs, gives the weight of each of the layer's own out
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
 from typing import Any
@@ -78,9 +78,25 @@ class Seen:
         if real is not None:
             gradient = gradient * real.view(*gradient.shape[:-1], 1)
         by_unit = gradient.movedim(-3, -1) if isinstance(self.layer, nn.Conv2d) else gradient
-        squares = by_unit.float().square().reshape(-1, by_unit.shape[-1]).sum(0)
+        squares = by_unit.reshape(-1, by_unit.shape[-1]).float().square().sum(0)
         self._rows = squares if self._rows is None else self._rows + squares
         return gradient
+
+
+def joint_usage(seen: Sequence[Seen]) -> Usage | None:
+    """For layers that share a weight. Each counts as much as its errors move the outputs."""
+    if len(seen) == 1:
+        return seen[0].usage()
+    is_measured = all(one.importance for one in seen if one.samples)
+    shares = [((one.importance or 0) if is_measured else bool(one.samples)) for one in seen]
+    usages = [(share, u) for share, one in zip(shares, seen, strict=True) if (u := one.usage())]
+    if not usages:
+        return None
+    gram = sum(share / sum(shares) / u.gram.diagonal().mean() * u.gram for share, u in usages)
+    assert isinstance(gram, Tensor)
+    gram.diagonal().add_(1 - gram.diagonal().mean())  # to an embedding, all columns count alike
+    rows = [share * u.rows / u.rows.mean() for share, u in usages if u.rows is not None]
+    return Usage(gram, sum(u.samples for _, u in usages), sum(rows[1:], rows[0]) if rows else None)
 
 
 def calibrate(
@@ -89,11 +105,13 @@ def calibrate(
     calibration: Any,
     forward: Forward | None,
     after_batch: Callable[[], object] = lambda: None,
+    may_be_thin: Container[str] = (),
 ) -> dict[str, Seen]:
     """Run ``net`` in eval mode. Its parameters get no gradients."""
     keep_freed_memory()
     seen = {name: Seen(layer) for name, layer in layers.items()}
-    flow = ReLUFlow(net, {n: layers[n] for n in layers if seen[n].has_gram}, _SAMPLED_ROWS)
+    followed = {n: layers[n] for n in layers if seen[n].has_gram and n in may_be_thin}
+    flow = ReLUFlow(net, followed, _SAMPLED_ROWS)
     prober = _Prober(seen)
 
     def take(name: str, rows: Tensor) -> None:
@@ -105,9 +123,14 @@ def calibrate(
         after_batch()
 
     listeners = LayerInputs(layers, take), prober, flow
-    run_calibration(
-        net, calibration, forward, layers.values(), listeners, prober.probes_next, finish
-    )
+    with ExitStack() as undo:
+        for parameter in net.parameters():  # or the graph would keep every layer's inputs
+            if parameter.requires_grad and not parameter.is_inference():
+                undo.callback(setattr, parameter, "requires_grad", True)
+                parameter.requires_grad = False
+        run_calibration(
+            net, calibration, forward, layers.values(), listeners, prober.probes_next, finish
+        )
     for name in layers:
         if not seen[name].is_finite:
             raise not_finite(name)

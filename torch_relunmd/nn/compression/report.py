@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from ...models import PackedMatrix
 from ...table import format_table
 from ..layers.base import NMDLayer
+from ..layers.experts import dense_name, unstacked
 from ..selectors import stand_in
 from ..stored import file_bytes
 
@@ -38,6 +39,7 @@ class LayerReport:
     top_k_error: float
     rounding_error: float = math.nan
     through_relu: bool = False  # if so, all its errors are those of the activations
+    tied: tuple[str, ...] = ()  # the other layers that share its weight
 
 
 class Sizes(NamedTuple):
@@ -61,7 +63,7 @@ class Report:
             ``form`` and relative ``error``, which is in its outputs if it was ``calibrated``, and
             in its activations if it was fitted ``through_relu``. In
             the same bytes, the plain methods have ``rounding_error``, ``svd_error`` and
-            ``top_k_error``.
+            ``top_k_error``. Layers that share its weight have no row, and are listed in ``tied``.
         skipped: For each chosen layer that stayed as it was, the reason.
         left_dense: For each weight of the network that is still dense, its bytes and the reason.
         network_before: The whole network's bytes, as ``.file`` and ``.memory``.
@@ -90,7 +92,7 @@ class Report:
     def __repr__(self) -> str:
         rows: list[tuple[object, ...]] = [
             (
-                *(row.name, row.bytes_before, row.bytes_after, row.form),
+                *(" = ".join([row.name, *row.tied]), row.bytes_before, row.bytes_after, row.form),
                 "activations" if row.through_relu else "outputs" if row.calibrated else "weight",
                 row.error,
                 "no room" if math.isnan(row.rounding_error) else row.rounding_error,
@@ -118,7 +120,11 @@ class Report:
 
 def for_network(report: Report, net: nn.Module, before: Sizes) -> Report:
     """With what it says of the whole network, once the layers are in place."""
-    dense = {}
+    dense, reasons = {}, dict[str, str]()
+    with unstacked(net):
+        for name in (name for name, layer in net.named_modules() if stand_in(layer)):
+            key = f"{name}.weight" if dense_name(name) == name else dense_name(name)
+            reasons[key] = report.skipped.get(name, reasons.get(key, "it was not chosen"))
     for name, parameter in net.named_parameters():
         owner_name = name.rpartition(".")[0]
         owner = net.get_submodule(owner_name)
@@ -128,8 +134,8 @@ def for_network(report: Report, net: nn.Module, before: Sizes) -> Report:
             continue
         if parameter.ndim < 2:
             why = "it is a vector, such as a norm's or a bias"
-        elif stand_in(owner):
-            why = report.skipped.get(owner_name, "it was not chosen")
+        elif stand_in(owner) or name in reasons:
+            why = reasons.get(name) or reasons[f"{owner_name}.weight"]
         else:
             why = f"a {type(owner).__name__}'s own weights have no packed form"
         dense[name] = _nbytes(parameter), why

@@ -14,7 +14,9 @@ from ...models.storage.bits import is_traced
 from ...models.storage.read_only import lazily, read_only, refuse_write
 from .weights import fitted_matrix, present_value, random_matrix, source_parameter, weight_matrix
 
-_OWN_STATE = frozenset([*vars(nn.Module()), "cache", "_cached", "_dense_kind", "_from_callback"])
+_OWN_STATE = frozenset(
+    [*vars(nn.Module()), "cache", "_cached", "_dense_kind", "_from_callback", "_hf_hook"]
+)
 
 
 class NMDLayer(nn.Module, metaclass=ABCMeta):
@@ -160,6 +162,9 @@ class NMDLayer(nn.Module, metaclass=ABCMeta):
         """Of the empty tensor that ``state_dict`` has in the weight's place."""
         return (0,)
 
+    def _marker(self, shape: tuple[int, ...]) -> Tensor:
+        return self.matrix.layout.new_empty(shape, dtype=self.matrix.dtype)
+
     def _read_marker(self, marker: Tensor) -> None:
         pass
 
@@ -180,11 +185,12 @@ class NMDLayer(nn.Module, metaclass=ABCMeta):
         return self._cached[2]
 
     def _may_cache(self) -> bool:
-        if is_traced():
+        if not (self.cache or self._cached) or is_traced():
             return False
-        if not self.cache and self._cached is not None:
+        if not self.cache:
             self._cached = None
-        return self.cache and not self._needs_gradients()
+        is_offloaded = any(parameter.is_meta for parameter in self.matrix.parameters())
+        return self.cache and not (self._needs_gradients() or is_offloaded)
 
     def _needs_gradients(self) -> bool:
         return torch.is_grad_enabled() and any(p.requires_grad for p in self.matrix.parameters())
@@ -193,20 +199,26 @@ class NMDLayer(nn.Module, metaclass=ABCMeta):
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if not (keep_vars or is_traced()):
             # A dense network fails on its shape; a missing key would leave it random weights.
-            destination[prefix + "weight"] = self.matrix.layout.new_empty(self._marker_shape())
+            destination[prefix + "weight"] = self._marker(self._marker_shape())
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *arguments: Any
     ) -> None:
-        weight = state_dict.pop(prefix + "weight", None)
-        if weight is not None and weight.numel():
-            arguments[-1].append(
-                f"{prefix}weight is dense, but this layer is compressed; call "
-                "torch_relunmd.nn.decompress(net) first."
-            )
-        elif weight is not None:
-            self._read_marker(weight)
+        if (marker := take_marker(state_dict, prefix + "weight", arguments[-1])) is not None:
+            self._read_marker(marker)
         super()._load_from_state_dict(state_dict, prefix, *arguments)
+
+
+def take_marker(state: dict[str, Any], key: str, errors: list[str]) -> Tensor | None:
+    """Remove the empty tensor that a ``state_dict`` has in a dense weight's place."""
+    marker: Tensor | None = state.pop(key, None)
+    if marker is None or not marker.numel():
+        return marker
+    errors.append(
+        f"{key} is dense, but this layer is compressed; call "
+        "torch_relunmd.nn.decompress(net) first."
+    )
+    return None
 
 
 def _options(layer: nn.Module) -> dict[str, Any]:

@@ -77,7 +77,7 @@ def linear(layer: NMDLayer, input: Tensor) -> Tensor:
     if layer._may_cache():
         return functional.linear(input, layer._dense_matrix(), layer.bias)
     output, bias = applied(layer.matrix, Linear(), input), layer.bias
-    return output if bias is None else output + bias.to(output.dtype)
+    return output if bias is None else output + bias.to(output)
 
 
 def _for_conv1d() -> Any:
