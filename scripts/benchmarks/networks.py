@@ -1,6 +1,7 @@
 """Packing and network compression, against rounding, GPTQ and top-k storage of the same bytes."""
 
 import copy
+import warnings
 from functools import cache, partial
 from typing import Any
 
@@ -13,9 +14,11 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 import torch_relunmd as nmd
+import torch_relunmd.transformers
 from torch_relunmd.metrics.functional import relative_error
 
 _NONLINEAR = "relu", "signed", "softmax"
+_WHOLE = "HuggingFaceTB/SmolLM2-135M"
 
 
 def miss(fitted: Tensor, A: Tensor) -> float:
@@ -26,9 +29,9 @@ def pruned(weight: Tensor, density: float) -> Tensor:
     return weight * (weight.abs() > weight.abs().quantile(1 - density))
 
 
-def runs(bench: Bench, part: str, length: int, count: int) -> list[Tensor]:
+def runs(bench: Bench, part: str, length: int, count: int, *model: str) -> list[Tensor]:
     """The first runs of WikiText-2's ``part``; without the data, of Python's language reference."""
-    tokenizer = pretrained()[1]
+    tokenizer = pretrained(*model)[1]
     if path := bench.file(f"wikitext2-{part}.txt"):
         text = path.read_text(encoding="utf-8")[: 12 * length * count]
         tokens = tokenizer(text, return_tensors="pt", verbose=False).input_ids
@@ -180,12 +183,10 @@ def layers(bench: Bench) -> None:
                 weight = other.get_submodule(name).weight
                 weight.copy_(rounded(weight.T, grams[name], bits).T)
             lines[method].append(perplexity(other, held_out))
-        ours, budget = (
-            copy.deepcopy(net),
-            ((bits + 0.25) * weights / 8 + biases) / (4 * weights + biases),
-        )
+        ours = copy.deepcopy(net)
+        spare = ((bits + 0.25) * weights + 8 * biases) / (weights + biases / 4)  # for the biases
         seconds, report = bench.timed(
-            partial(nmd.nn.compress, ours, budget, layers=chosen, calibration=calibration)
+            partial(nmd.nn.compress, ours, bits=spare, layers=chosen, calibration=calibration)
         )
         lines["compress"].append(perplexity(ours, held_out))
         steps = (
@@ -213,6 +214,50 @@ def layers(bench: Bench) -> None:
     draw(bench, "weights.png", ("bits a weight", "perplexity"), spent, lines)
 
 
+def whole_model(bench: Bench) -> None:
+    """Run it first, for the peak memory. It leaves the folder for ``whole_speed``."""
+    length, counts = (64, (2, 1)) if bench.quick else (512, (16, 24))
+    calibration = runs(bench, "valid", length, counts[0], _WHOLE)
+    held_out, net = runs(bench, "test", length, counts[1], _WHOLE), pretrained(_WHOLE)[0].float()
+    seconds, _ = bench.timed(partial(nmd.nn.compress, net, bits=4.5, calibration=calibration))
+    show("What compress took", ("seconds", "peak GB"), [(seconds, bench.peak_gigabytes())])
+    net.save_pretrained(folder := bench.output / "whole")
+    size = sum(file.stat().st_size for file in folder.iterdir())
+    rows = [("compress", size / 1e6, perplexity(type(net).from_pretrained(folder), held_out))]
+    for bits in None, 4, 5:
+        net, size = pretrained(_WHOLE)[0].float().requires_grad_(False), 0
+        for name, weight in net.named_parameters():
+            if is_rounded := bits and weight.ndim == 2:
+                by_rows = weight.T if ".c_" in name else weight  # GPT-2's are transposed
+                by_rows.copy_(rivals.by_rounding(by_rows, bits, 64))
+            size += weight.numel() * (bits + 0.5 if bits and is_rounded else 32) // 8
+        method = f"rounding at {bits + 0.5} bits" if bits else "dense"
+        rows.append((method, size / 1e6, perplexity(net, held_out)))
+    shown = [(method, f"{size:.1f}", f"{found:.2f}") for method, size, found in rows]
+    show("The whole model", ("method", "MB", "perplexity"), shown)
+
+
+def whole_speed(bench: Bench) -> None:
+    dense, folder = pretrained(_WHOLE)[0].float(), bench.output / "whole"
+    if not folder.exists():
+        whole_model(bench)
+    with warnings.catch_warnings(action="ignore"):  # torch has deprecated it
+        quantization: Any = torch.ao.quantization
+        int8 = quantization.quantize_dynamic(dense, {nn.Linear})
+    nets, rows = (dense, type(dense).from_pretrained(folder), int8), []
+    prompt, tokens = runs(bench, "test", 512, 1, _WHOLE)[0], 2 if bench.quick else 32
+    jobs = {
+        f"generating {tokens} tokens": lambda net: generate(net, prompt[:, :1], tokens),
+        "a prompt of 32 tokens": lambda net: net(prompt[:, :32]),
+        "a prompt of 512 tokens": lambda net: net(prompt),
+    }
+    for name, job in jobs.items():
+        with torch.inference_mode():
+            plain, *others = bench.fastest(*(partial(job, net) for net in nets), repeats=5)
+        rows.append((name, 1e3 * plain, *(plain / seconds for seconds in others)))
+    show("Speed, over dense float32's", ("work", "dense ms", "compress", "dynamic int8"), rows)
+
+
 def layer_speed(bench: Bench) -> None:
     x = torch.randn(1024, 768, device=bench.device, requires_grad=True)
     kinds = nn.Linear(768, 3072), nmd.nn.NMDLinear(768, 3072, 64)
@@ -231,4 +276,4 @@ def layer_speed(bench: Bench) -> None:
 
 if __name__ == "__main__":
     experiments = layer_speed, pruned_weights, packing, signed_forms
-    main(__doc__, {run.__name__: run for run in (*experiments, layers)})
+    main(__doc__, {run.__name__: run for run in (whole_model, whole_speed, *experiments, layers)})

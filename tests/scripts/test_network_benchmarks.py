@@ -25,7 +25,7 @@ def run(tmp_path, monkeypatch, capsys):
     def tokenizer(text, **_):
         return transformers.BatchEncoding({"input_ids": torch.tensor([[*text.encode()]])})
 
-    def pretrained():
+    def pretrained(*_):
         torch.manual_seed(0)
         sizes = {"n_embd": 128, "n_layer": 6, "n_head": 2, "n_inner": 128, "vocab_size": 256}
         config = transformers.GPT2Config(
@@ -69,6 +69,13 @@ def test_layers_keep_to_their_bits_and_hold_what_they_report(run):
     assert 3.2 < cost["bits a weight"] <= 3.25
     assert cost["held / reported"] == 1
     assert Path("results/weights.png").stat().st_size > 1000
+
+
+def test_a_whole_model_is_saved_loaded_and_raced(run):
+    _, (ours, plain, *rounded), speeds = run("networks.py whole_speed")
+    assert ours["MB"] < 0.2 * plain["MB"]
+    assert all(0.7 < row["perplexity"] / plain["perplexity"] < 1.3 for row in (ours, *rounded))
+    assert all(row["compress"] > 0 for row in speeds)
 
 
 @pytest.mark.filterwarnings("ignore:::lightning", "ignore::FutureWarning")

@@ -33,9 +33,9 @@ def on_a_range(groups: Tensor, bits: int, values: Tensor | None = None) -> Tenso
     return torch.addcmul(origin, ((values - origin) / step).round().clamp(0, 2**bits - 1), step)
 
 
-def by_rounding(A: Tensor, bits: int) -> Tensor:
-    """To nearest, in groups of 128 inputs: ``bits`` + 0.25 bits a weight."""
-    return torch.cat([on_a_range(own, bits) for own in A.split(GROUP, 1)], 1)
+def by_rounding(A: Tensor, bits: int, group: int = GROUP) -> Tensor:
+    """To nearest, in groups of so many inputs: ``bits`` + 32 / ``group`` bits a weight."""
+    return torch.cat([on_a_range(inputs, bits) for inputs in A.split(group, 1)], 1)
 
 
 def by_gptq(A: Tensor, gram: Tensor, bits: int, reorder: bool = False) -> Tensor:
