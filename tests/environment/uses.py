@@ -3,6 +3,7 @@
 import copy
 import warnings
 from functools import partial
+from unittest import mock
 
 import dense
 import torch
@@ -98,8 +99,10 @@ def clustering(device):
 
 
 def packing(device):
-    given = X, SIGNED, SIGNED.softmax(1), NOISE[:30]
-    return [nmd.pack(A.to(device), 500, effort=0.1)() for A in given]
+    given = X, SIGNED, (POINTS[:, :2] @ POINTS[:, 1:].T).softmax(1), NOISE[:30]
+    with mock.patch("torch_relunmd.packing.api._FOR_THE_CPU", 0):  # as if they were large
+        results = [nmd.pack(A.to(device), 500, effort=0.1)() for A in given]
+    return [*results, nmd.pack(X.to(device), 500, effort=0)()]
 
 
 def compression(device):

@@ -22,6 +22,8 @@ from .source import Source, target_for
 
 _LEAST_SHARE = 0.05
 _ENTRIES_AT_ONCE = 1 << 22  # a matrix that is being packed holds several copies of itself
+# Up to this size, the thousands of decisions that would each wait for a device outweigh its speed.
+_FOR_THE_CPU = 1 << 20
 _PRECISION = Precision(torch.float16)
 
 
@@ -43,6 +45,8 @@ def pack(X: Matrix, nbytes: int, *, effort: float = 1.0) -> PackedMatrix | Packe
     """
     nbytes = checks.whole_number(nbytes, "nbytes", 1)
     effort = checks.real_number(effort, "effort", 0)
+    if isinstance(X, Tensor) and not X.is_cpu and math.prod(X.shape[-2:]) <= _FOR_THE_CPU:
+        return pack(X.cpu(), nbytes, effort=effort).to(X.device)
     dtype = X.dtype if isinstance(X, Tensor) and X.is_floating_point() else torch.float32
     batch_shape = batch_shape_of(X)
     keep_freed_memory()

@@ -3,25 +3,30 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..candidates import Candidate, Misses
-from ..job import WORTH_FINISHING, Job
+from ...models.storage.parts import Parts
+from ..candidates import Candidate, Misses, Precision
+from ..job import Job
 from ..rounding.factors import Weighting, rounded_pair
-from ..rounding.remainders import most_count, with_remainder
-from ..rounding.tables import Array
+from ..rounding.remainders import index_bits, most_count, with_remainder
+from ..rounding.tables import Array, rounding_noises
 from ..rounding.widths import distortion
 from ..source import Source
 from ..top_k import largest
 from .softmax_fit import Scores, SoftmaxFit
 
-_TOTALS_DIFFER = 0.02  # by at most this share; bfloat16 needs it
-_FIRST_SHARE, _USUAL_WIDTH, _RANK_STEP, _MOST_RANK = 0.3, 5, 1.6, 72
-_ROUNDS, _DEARER_ENTRIES = 5, 1.2
+TOTALS_DIFFER = 0.02  # by at most this share; bfloat16 needs it
+_ROUNDS, _MOST_RANK, _MOST_QUICK_RANK, _SAMPLE = 4, 72, 32, 1 << 15
+_LEAST_WIDTH, _USUAL_WIDTH, _RANK_STEP = 4.5, 5.5, 1.4
+# Fitting H too gains more than the probe shows, which fits only W.
+_PROBE_POWER = 1.5
+# Of the misses, this share stays once the remainder takes the worst, and not the largest entries.
+_STAYING = 0.6
 
 
 def has_equal_totals(source: Source) -> bool:
@@ -29,7 +34,7 @@ def has_equal_totals(source: Source) -> bool:
     if X is None or min(X.shape) < 4 or X.min() < 0:
         return False
     least, most = X.sum(1).aminmax()
-    return bool(most - least < 2 * _TOTALS_DIFFER * least)
+    return bool(most - least < 2 * TOTALS_DIFFER * least)
 
 
 def estimate(job: Job, sizes: list[int]) -> Array:
@@ -39,124 +44,150 @@ def estimate(job: Job, sizes: list[int]) -> Array:
 
 
 def fit(job: Job) -> Candidate | None:
-    search = _Search(job)
-    trial = search.best_trial()
-    if trial is None or not trial.loss < 2 * WORTH_FINISHING * job.best.loss:
+    X, nbytes, rounds = job.metric.matrix, job.nbytes, math.ceil(_ROUNDS * job.effort)
+    found = fitted_factors(X.float(), job.metric.source.causal, nbytes, job.precision, rounds)
+    if found is None:
         return None
-    return search.stored(search.refined(trial))
+    parts, gains = found
+    indices = largest(gains, most_count(X.numel(), nbytes - parts.nbytes) // 3).nonzero()[:, 0]
+    misses = Misses(indices, X.flatten()[indices], 0.0, gains=gains[indices])
+    return job.metric.scored(with_remainder(parts, misses, nbytes, job.precision).parts)
+
+
+def fitted_factors(
+    X: Tensor, causal: bool, nbytes: int, precision: Precision, rounds: int
+) -> tuple[Parts, Tensor] | None:
+    """Rounded factors that leave room for a remainder, and each entry's gain from being in that.
+
+    None if the remainder should have all the bytes. Without ``rounds``, it tries one rank.
+    """
+    search = _Search(X, causal, nbytes, precision)
+    trial = search.best_trial(bool(rounds))
+    for share in (0.6, 0.4) if rounds else ():
+        trial = trial and search.refined(trial, math.ceil(share * rounds))
+    return trial and search.rounded(trial, 1 + bool(rounds))
 
 
 class _Trial(NamedTuple):
     loss: float  # as it is expected to be, once stored
+    fit: SoftmaxFit
     theta: Scores
+    weighting: Weighting  # of H
     factor_bytes: int
-    left_out: Tensor
-
-    @property
-    def rank(self) -> int:
-        return self.theta.W.shape[1]
+    entries: int
 
 
 class _Search:
-    def __init__(self, job: Job) -> None:
-        self._job, self._source, self._precision = job, job.metric.source, job.precision
-        self._X, self._lines = job.metric.matrix.float(), sum(job.metric.shape)
-        self._room = job.nbytes - job.precision.dtype.itemsize  # less the total
-        # The best remainder alone tells what an entry costs. Beside factors, the entries that are
-        # kept lie further apart and need finer levels.
-        sparse = (job.found.get("sparse") or job.best).parts
-        entries, squares = max(1, sparse.entries), self._source.squares
-        self._entry_bytes = _DEARER_ENTRIES * sparse.nbytes / entries or 2.0
-        smallest = float(squares[-min(entries, len(squares))]) ** 0.5
-        self._floor = max(0.1 * smallest, 1e-7 * float(self._X.max()))
+    def __init__(self, X: Tensor, causal: bool, nbytes: int, precision: Precision) -> None:
+        self._causal, self._precision, self._lines = causal, precision, sum(X.shape)
+        self._total, self._room = X.sum(1).mean(), nbytes - precision.dtype.itemsize
+        self._remainder = Remainders(X, precision)
+        alone = self._remainder.smallest(self._room, 1)
+        self._unit = max(alone, 1e-7 * float(self._total))
+        self._X = X / self._unit
 
-    def best_trial(self) -> _Trial | None:
-        """Go up or down in rank for as long as that pays."""
-        width = self._precision.bits(_USUAL_WIDTH)
-        most = min(8 * self._room // (width * self._lines), min(self._X.shape) // 2, _MOST_RANK)
-        if most < 1:
+    def best_trial(self, searches: bool) -> _Trial | None:
+        """From the predicted rank, it ``searches`` up or down for as long as that pays."""
+        most = min(int(self._room / self._size(1, _LEAST_WIDTH)), min(self._X.shape) // 2)
+        if not (most := min(most, _MOST_RANK if searches else _MOST_QUICK_RANK)):
             return None
-        rank = max(1, min(round(8 * _FIRST_SHARE * self._room / (width * self._lines)), most))
-        best = self._tried(rank, width, None)
-        for factor in _RANK_STEP, 1 / _RANK_STEP:
-            first = best
-            while (other := min(round(factor * best.rank), most)) not in (0, best.rank):
-                trial = self._tried(other, 8 * best.factor_bytes / (best.rank * self._lines), best)
-                if not trial.loss < best.loss:
+        start, variances = self._beside(self._room / 2, 1).start(most)
+        shares = (variances / variances[0]) ** _PROBE_POWER
+        rooms = self._room - self._size(np.arange(most + 1), _LEAST_WIDTH)
+
+        def tried(rank: int) -> _Trial:
+            fit = self._beside(self._size(rank, _USUAL_WIDTH), shares[rank])
+            theta = Scores(start.W[:, :rank], start.Ht[:, :rank])
+            for power in (0.5, 1) if searches else (0.7,):
+                theta = fit.regressed(theta, power)
+            return self._judged(fit, fit.improved(theta, left=True).theta if searches else theta)
+
+        rank = int(self._remainder.losses(rooms, shares).min(1).argmin())
+        if not searches:
+            return tried(rank) if rank else None
+        best = first = tried(rank := max(rank, 1))
+        for higher in True, False:
+            while best is first or higher == (best.theta.W.shape[1] > first.theta.W.shape[1]):
+                rank = best.theta.W.shape[1]
+                other = (
+                    min(math.ceil(rank * _RANK_STEP), most) if higher else int(rank / _RANK_STEP)
+                )
+                if other in (0, rank) or not (trial := tried(other)).loss < best.loss:
                     break
                 best = trial
-            if best is not first:
-                break
         return best
 
-    def refined(self, trial: _Trial) -> _Trial:
-        for share in 0.6, 0.4:
-            fit, theta = self._fit(trial.left_out), trial.theta
-            loss = fit.loss(theta)
-            for _ in range(math.ceil(share * math.ceil(_ROUNDS * self._job.effort))):
-                theta, loss = fit.improved(*fit.improved(theta, loss, left=True), left=False)
-            trial = self._judged(fit, theta.balanced(), loss)
-        return trial
+    def refined(self, trial: _Trial, rounds: int) -> _Trial:
+        """It leaves the worst misses to the remainder, and not the largest entries."""
+        left_out = largest(trial.fit.misses(trial.theta).flatten(), trial.entries)
+        fit, theta = SoftmaxFit(self._X, self._causal, left_out.view_as(self._X)), trial.theta
+        for _ in range(rounds):
+            theta = fit.improved(fit.improved(theta, left=True).theta, left=False).theta
+        return self._judged(fit, fit.improved(theta.balanced(), left=True).theta)
 
-    def stored(self, trial: _Trial) -> Candidate | None:
-        """Round the factors, and choose the remainder beside them."""
-        fit, dtype, X = self._fit(trial.left_out), self._precision.dtype, self._job.metric.matrix
-        theta = fit.improved(trial.theta, fit.loss(trial.theta), left=False)[0]
-
-        def weighting(W: Tensor, H: Tensor, left: bool) -> Weighting:
-            scores = Scores(W, H.T)
-            return Weighting.from_hessians(fit.hessians(scores, fit.loss(scores), left))
+    def rounded(self, trial: _Trial, refits: int) -> tuple[Parts, Tensor] | None:
+        (W, Ht), dtype, weightings = trial.theta, self._precision.dtype, [trial.weighting]
 
         def refitted(H: Tensor) -> Tensor:
-            start = Scores(theta.W, H.T)
-            return fit.improved(*fit.improved(start, fit.loss(start), left=True), left=True)[0].W
+            theta = Scores(W, H.T)
+            for _ in range(refits):
+                theta, _, hessians = trial.fit.improved(theta, left=True)
+            weightings.append(Weighting.from_hessians(hessians))
+            return theta.W
 
-        parts = rounded_pair(theta.W, theta.Ht.T, trial.factor_bytes, dtype, weighting, refitted)
+        parts = rounded_pair(
+            W, Ht.T, trial.factor_bytes, dtype, lambda *_: weightings[-1], refitted
+        )
         if parts is None:
             return None
-        total = self._X.sum(1).mean().to(dtype)
-        parts = parts._replace(form="softmax", offset=total, causal=self._source.causal)
         W, H = parts.factors(torch.float32)
-        gains, nbytes = fit.misses(Scores(W, H.T)).flatten(), self._job.nbytes
-        indices = largest(gains, most_count(X.numel(), nbytes - parts.nbytes) // 3).nonzero()[:, 0]
-        misses = Misses(indices, X.flatten()[indices], 0.0, gains=gains[indices])
-        return self._job.metric.scored(with_remainder(parts, misses, nbytes, self._precision).parts)
+        gains = trial.fit.misses(Scores(W, H.T)).flatten().mul_(self._unit**2)
+        return parts._replace(
+            form="softmax", offset=self._total.to(dtype), causal=self._causal
+        ), gains
 
-    def _tried(self, rank: int, width: float, near: _Trial | None) -> _Trial:
-        count = self._count(min(self._room, int(rank * self._lines * width / 8)))
-        fit = self._fit(largest(self._X.flatten(), count).nonzero()[:, 0])
-        if near is not None and rank < near.rank:
-            theta = fit.warmed(near.theta.balanced(rank), 1)
-        else:
-            theta = fit.warmed(fit.start(rank), 2)
-        theta, loss = fit.improved(theta, fit.loss(theta), left=True)
-        return self._judged(fit, theta, loss)
+    def _judged(self, fit: SoftmaxFit, theta: Scores) -> _Trial:
+        """Take a step in H, and split the bytes between the factors' bits and the remainder."""
+        theta, loss, hessians = fit.improved(theta, left=False)
+        weighting, rank = Weighting.from_hessians(hessians), theta.W.shape[1]
+        terms = weighting.weights.sum(1) * theta.Ht.square().mean(0)
+        # Larger terms get more bits, until all lose alike. So do those of W.
+        energy = 2 * rank * float(terms.clamp(min=1e-30).log().mean().exp())
+        sizes = np.minimum(np.ravel(self._size(rank, np.arange(2.5, 16.1, 0.25))), self._room)
+        noise = energy * np.array([distortion(8 * b / (rank * self._lines) - 0.25) for b in sizes])
+        losses = self._remainder.losses(self._room - sizes, (_STAYING * loss + noise) / fit.energy)
+        size, count = np.unravel_index(losses.argmin(), losses.shape)
+        entries = int(self._remainder.counts[count])
+        return _Trial(losses.min(), fit, theta, weighting, math.ceil(sizes[size]), entries)
 
-    def _judged(self, fit: SoftmaxFit, theta: Scores, loss: float) -> _Trial:
-        """Split the bytes between the factors' bits and the remainder, and choose that anew."""
-        numbers, float_bits = theta.W.shape[1] * self._lines, 8 * self._precision.dtype.itemsize
-        gains = fit.misses(theta).flatten()
-        chosen = largest(gains, self._count(0))
-        indices, rest = chosen.nonzero()[:, 0], float(gains.masked_fill(chosen, 0).sum())
-        falling, order = gains[indices].sort(descending=True)
-        dropped = rest + np.append(falling.cpu().double().flip(0).cumsum(0).flip(0).numpy(), 0)
-        energy = 0.0
-        for left, F in (True, theta.W), (False, theta.Ht):
-            weights = Weighting.from_hessians(fit.hessians(theta, loss, left)).weights
-            terms = (weights.sum(1) * F.square().mean(0)).clamp(min=1e-30)
-            energy += len(terms) * float(terms.log().mean().exp())  # larger terms get more bits
-        widths = [*np.arange(2.5, 13, 0.25)] * self._precision.rounds + [float_bits]
-        sizes = {min(math.ceil(numbers * width / 8), self._room) for width in widths}
+    def _size(self, rank: Any, width: Any) -> Any:
+        return rank * self._lines * self._precision.bits(width) / 8
 
-        def expected(size: int) -> float:
-            noise = energy * distortion(8 * size / numbers - 0.25)
-            return float(dropped[min(self._count(size), len(falling))]) + noise
+    def _beside(self, factor_bytes: float, share: float) -> SoftmaxFit:
+        smallest = self._remainder.smallest(self._room - factor_bytes, share) / self._unit
+        return SoftmaxFit(self._X, self._causal, torch.gt(self._X, smallest))
 
-        size = min(sorted(sizes), key=expected)
-        return _Trial(expected(size), theta, size, indices[order[: self._count(size)]])
 
-    def _count(self, factor_bytes: int) -> int:
-        return min(int((self._room - factor_bytes) / self._entry_bytes), self._X.numel() // 2)
+class Remainders:
+    """What a remainder of X's largest entries would lose, as a sample of X suggests."""
 
-    def _fit(self, left_out: Tensor) -> SoftmaxFit:
-        return SoftmaxFit(self._X, self._source.causal, left_out, self._floor)
+    def __init__(self, X: Tensor, precision: Precision) -> None:
+        size, self._precision = X.numel(), precision
+        drawn = torch.arange(min(_SAMPLE, size), device=X.device) * 2654435761 % size
+        rising = np.sort(X.flatten()[drawn].cpu().numpy()).astype(np.float64)
+        kept = np.unique(np.geomspace(1, len(rising), 150).astype(int)) - 1
+        self.counts, self._next = kept * size / len(rising), rising[::-1][kept]
+        self._tails = np.cumsum(rising**2)[::-1][kept] * size / len(rising)
+        self._noises = rounding_noises(rising[::-1])[kept] * size / len(rising)
+        self._index_bits = index_bits(self.counts.clip(1), size)
+
+    def losses(self, nbytes: Any, shares: Any) -> Array:
+        """(sizes, counts), where factors miss those ``shares`` of the other entries' energy."""
+        widths = 8 * np.reshape(nbytes, (-1, 1)).clip(0) / (self.counts + 1e-9) - self._index_bits
+        noises = self._noises * 4.0 ** -widths.clip(0, 16) * self._precision.rounds
+        fits = (widths >= self._precision.bits(2)) | (self.counts == 0)
+        return np.where(fits, np.reshape(shares, (-1, 1)) * self._tails + noises, np.inf)
+
+    def smallest(self, nbytes: float, share: float) -> float:
+        """The entry at which the best one ends."""
+        return float(self._next[self.losses(nbytes, share).argmin()])

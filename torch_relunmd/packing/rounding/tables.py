@@ -41,7 +41,8 @@ class Sample(NamedTuple):
             values = torch.cat([values[others], values[extremes]])
             weights = torch.cat([weights[others] * (size / _SAMPLE), weights[extremes]])
         x, mass = (side.cpu().numpy().astype(np.float64) for side in (values, weights))
-        x, mass = (x[mass > 0], mass[mass > 0]) if mass.any() else (x, mass + 1e-300)
+        counts = (mass > 0) & (mass < np.inf)  # a scale for subnormal numbers can overflow
+        x, mass = (x[counts], mass[counts]) if counts.any() else (x, np.full_like(x, 1e-300))
         order = x.argsort()
         return cls(x[order].clip(-6e4, 6e4), mass[order], source)
 
@@ -51,7 +52,7 @@ class Sample(NamedTuple):
         What looks like a hole between two of them may hold numbers that were not drawn.
         """
         values, weights = (side.cpu().numpy() for side in self.source)
-        if len(values) <= _SAMPLE + _EXTREMES or not weights.any():
+        if len(values) <= _SAMPLE + _EXTREMES or not (weights > 0).any():
             return ends
         values, ends = np.sort(values[weights > 0]).astype(np.float64).clip(-6e4, 6e4), ends.copy()
         for before, after in pairwise(ends):
@@ -92,7 +93,8 @@ def rounding_noises(ordered: Array) -> Array:
 
     The best levels are as dense as the cube root of the numbers' density (Panter and Dite, 1951).
     """
-    return np.append(0, np.cumsum(np.cbrt(np.diff(ordered)) ** 2)) ** 3 / _NOISE_DIVISOR
+    spreads: Array = np.append(0, np.cumsum(np.cbrt(np.diff(ordered)) ** 2))
+    return spreads**3 / _NOISE_DIVISOR
 
 
 def _best_cuts(values: Array, moments: Array, segments: int, run: int) -> Array:
