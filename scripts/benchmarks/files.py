@@ -102,6 +102,11 @@ def saved_files(folder: Path) -> dict[Path, Reader]:
     nmd.save(model, folder / "labels", row_labels=range(1000, 1040))
     nmd.nn.compress(net := network(), 4 / 32, effort=0)
     nmd.nn.save_compressed(net, folder / "network")
+    block = nn.MultiheadAttention(40, 2)
+    with nmd.nn.AttentionRecorder(block, nbytes=500) as recorder:
+        block(X, X, X)
+    nmd.save(recorder, folder / "recording")
+    readers[folder / "recording"] = lambda path: nmd.load(path).attentions(0)
     return readers | {folder / "network": loaded}
 
 

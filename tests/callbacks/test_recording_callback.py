@@ -6,6 +6,7 @@ import pickle
 import subprocess
 import sys
 from importlib import import_module
+from pathlib import Path
 
 import lightning
 import pytest
@@ -44,13 +45,13 @@ class Net(Steps, lightning.LightningModule):
     pass
 
 
-def fit(net, *callbacks, package=lightning, **options):
+def fit(net, *callbacks, package=lightning, ckpt_path=None, **options):
     quiet = dict.fromkeys(["logger", "enable_progress_bar", "enable_model_summary"], False)
     trainer = package.Trainer(
         accelerator="cpu", max_epochs=2, callbacks=list(callbacks), enable_checkpointing=False,
-        use_distributed_sampler=False, **quiet, **options,
+        use_distributed_sampler=False, **quiet | options,
     )  # fmt: skip
-    trainer.fit(net, torch.utils.data.DataLoader(X, 4))
+    trainer.fit(net, torch.utils.data.DataLoader(X, 4), ckpt_path=ckpt_path)
     return net
 
 
@@ -120,6 +121,38 @@ def test_a_module_without_attention_is_refused_and_left_as_it_was():
     assert not net._forward_hooks
 
 
+def test_a_folder_is_written_as_the_fit_goes_and_a_resumed_fit_goes_on_in_it(tmp_path):
+    class Stop(lightning.Callback):
+        def on_train_epoch_end(self, trainer, _):
+            trainer.save_checkpoint(tmp_path / "fit.ckpt")
+            raise RuntimeError("stopped")
+
+    with pytest.raises(RuntimeError, match="stopped"):
+        fit(Net(), new_recorder(folder=tmp_path / "run"), Stop())
+    assert nmd.load(tmp_path / "run").steps == [0]
+    with pytest.raises(ValueError, match="another fit"):
+        fit(Net(), new_recorder(folder=tmp_path / "run"))
+    fit(Net(), recorder := new_recorder(folder=tmp_path / "run"), ckpt_path=tmp_path / "fit.ckpt")
+    nmd.save(recorder, tmp_path / "whole")
+    for recording in recorder, nmd.load(tmp_path / "run"), nmd.load(tmp_path / "whole"):
+        assert_recorded(recording)
+
+
+@pytest.mark.parametrize("takes", ["log_image", "add_figure", "none"])
+def test_pictures_go_to_a_logger_that_takes_them_or_else_to_files(tmp_path, takes):
+    logger, logged = lightning.pytorch.loggers.CSVLogger(tmp_path, version=0), []
+    if takes == "log_image":
+        logger.log_image = lambda key, images, step: logged.append((key, images[0], step))
+    elif takes == "add_figure":
+        logger.experiment.add_figure = lambda *given, close: logged.append(given)
+    fit(Net(), new_recorder(pictures=True), logger=logger)
+    files = sorted(path.name for path in tmp_path.glob("*/version_0/attention/*"))
+    assert files == [f"network-step-{step}.png" for step in (0, 2) if takes == "none"]
+    assert [(key, figure.get_suptitle(), step) for key, figure, step in logged] == [
+        ("attention/network", f"the network, step {step}", step) for step in (0, 2) if not files
+    ]
+
+
 def test_records_come_back_from_forked_and_spawned_processes(tmp_path):
     # In a fresh process: a fork hangs once OpenMP has started its threads.
     alone = {"OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "TMPDIR": str(tmp_path)}
@@ -129,6 +162,11 @@ def test_records_come_back_from_forked_and_spawned_processes(tmp_path):
 
 
 if __name__ == "__main__":
+    fit(
+        Net(), recorder := new_recorder(folder="run", pictures=True), strategy="ddp_fork", devices=2
+    )
+    assert_recorded(recorder)
+    assert len(list(Path("attention").glob("*.png"))) == 2
     for strategy, devices in ("ddp_fork", 2), ("ddp_spawn", 1):
         recorder = new_recorder()
         twin = copy.deepcopy(recorder)

@@ -1,4 +1,4 @@
-"""How often a step of the default solver makes the host wait, counted on the simulated device."""
+"""How often solvers and packing make the host wait, counted on the simulated device."""
 
 import json
 from pathlib import Path
@@ -19,7 +19,7 @@ CASES = {
 @pytest.fixture(scope="module")
 def waits():
     code = f"""
-        import json, dense
+        import json, dense, torch
         from environment import limited_device
         import torch_relunmd as nmd
 
@@ -41,6 +41,17 @@ def waits():
                 solver = nmd.optim.ScaledLBFGS(model, on_device, mask=known, l2=l2)
                 points = solver.points(model._scaled(solver.target))
                 found[name] = each_step(lambda: next(points)), each_step(solver.step)
+        maps = dense.gaussian(2, 48, 48).float().softmax(2)
+        net = torch.nn.Sequential(torch.nn.Identity())
+        with limited_device.simulated() as device:
+            maps = maps.to(device)
+            limited_device.WAITS.clear()
+            nmd.pack(maps, 2000)
+            found["pack"] = len(limited_device.WAITS)
+            limited_device.WAITS.clear()
+            with nmd.nn.AttentionRecorder(net, "0", nbytes=1000) as recorder:
+                net(maps[None])
+            found["record"] = len(limited_device.WAITS), recorder.get(0, 0).shape
         print(json.dumps(found))
     """
     return json.loads(dense.run_python(code, cwd=Path(__file__).parents[1]))
@@ -57,3 +68,8 @@ def test_a_usual_step_waits_at_most_twice(waits, case):
     learns_offset = "offset" in case or case == "signed"
     assert in_a_fit == 1 + learns_offset
     assert by_hand == in_a_fit + 1  # to see whether anything else has changed the model
+
+
+def test_small_matrices_are_packed_on_the_cpu(waits):
+    assert waits["pack"] < 100  # each part of the result is a copy to the device
+    assert waits["record"] == [2, [2, 48, 48]]

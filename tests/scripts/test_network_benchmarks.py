@@ -45,8 +45,9 @@ def run(tmp_path, monkeypatch, capsys):
 
 
 def test_attention_beats_top_k(run):
-    ((ours, linear),) = run("recording.py attention")
-    assert ours["worst head"] <= linear["worst head"] < 1
+    ((default, searched),) = run("recording.py heads")
+    assert searched["ours over that"] <= default["ours over that"] < default["worst head"] < 1
+    assert 0.9 < default["file"] < 1.1
 
 
 def test_pruned_weights_beat_their_rivals(run):

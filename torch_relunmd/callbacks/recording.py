@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import multiprocessing
 import os
+import re
 import shutil
 import tempfile
 import uuid
@@ -14,12 +15,15 @@ from multiprocessing.context import get_spawning_popen
 from pathlib import Path
 from typing import Any
 
-import torch
 from lightning.pytorch import LightningModule, Trainer
 
-from .. import checks
+from .. import checks, plot
+from ..extras import optional_module
+from ..io.atomic import replacing
+from ..io.container import read_container
+from ..io.records import Folder, Records, records_in, write_records
 from ..nn.attention.networks import made_visible
-from ..nn.attention.recorder import Recordings, Records
+from ..nn.attention.recorder import Recorder
 from ..nn.attention.watcher import Layers, Watcher, chosen_layers
 from ..nn.selectors import Selection
 from .frameworks import Callback
@@ -30,20 +34,26 @@ _STAGES = {
     "test": "test_step",
     "predict": "predict_step",
 }
-_FILE = "records.pt"
+_FILE = "records.safetensors"
 
 
-class AttentionRecorder(Recordings, Callback):
+class AttentionRecorder(Recorder, Callback):
     """``nn.AttentionRecorder`` for the batches of a Trainer, in its first process.
 
     Where the Trainer spawns or forks that process, the records come back when it ends.
-    ``layers``, ``nbytes``, ``samples`` and ``effort`` are as in that class.
+    ``layers``, ``nbytes``, ``samples``, ``effort`` and ``tokenizer`` are as in that class.
 
     Args:
         every_n_steps: In training, a step is the Trainer's ``global_step``. Elsewhere it counts
             batches, on through later epochs. A step that comes again replaces its record.
         stage: "train", "validate", "test" or "predict". The sanity run is not recorded.
+        folder: Each step is written there as it ends, and is not kept in memory. A resumed fit goes
+            on in it, but a new fit refuses a folder that holds steps.
+        pictures: Whether to log each recorded layer's ``plot.attention``: to TensorBoard or Weights
+            & Biases, or else as PNG files in "attention", within the logger's folder.
     """
+
+    _pictures = False
 
     def __init__(
         self,
@@ -51,15 +61,21 @@ class AttentionRecorder(Recordings, Callback):
         *,
         nbytes: int = 32768,
         samples: int = 1,
-        effort: float = 1.0,
+        effort: float | None = None,
         every_n_steps: int = 100,
         stage: str = "train",
+        tokenizer: Any = None,
+        folder: str | os.PathLike[str] | None = None,
+        pictures: bool = False,
     ) -> None:
-        super().__init__(layers, nbytes, samples, effort)
+        super().__init__(layers, nbytes, samples, effort, tokenizer, folder)
+        if pictures:  # so that it fails before the work
+            optional_module("matplotlib", "matplotlib", "plot")
         if stage not in _STAGES:
             raise ValueError(f"stage must be one of {', '.join(_STAGES)}, but is {stage!r}.")
         self._every = checks.whole_number(every_n_steps, "every_n_steps", 1)
-        self._stage, self._batches, self._undo = stage, 0, ExitStack()
+        self._stage, self._pictures, self._undo = stage, pictures, ExitStack()
+        self._batches = 0 if stage == "train" else max(self._records, default=-1) + 1
         self._last_step: int | None = None
         self._folder, self._hands_back = _unused_folder(self), False
 
@@ -81,6 +97,11 @@ class AttentionRecorder(Recordings, Callback):
         if trainer.state.stage != stage or not trainer.is_global_zero:
             return
         step = trainer.global_step if stage == "train" else self._batches
+        if not (step or self._batches) and self._records:
+            raise ValueError(
+                "The recorder's folder holds the steps of another fit; resume that fit with "
+                "ckpt_path=, or choose another folder."
+            )
         self._batches += 1
         if step % self._every == 0 and step != self._last_step:
             self._last_step = step
@@ -106,16 +127,23 @@ class AttentionRecorder(Recordings, Callback):
             with watcher.tracer.watching() as tracer:
                 result = tracer.run(method, *args, **kwargs)
             watcher.report(any_records=bool(self._records))
+            if self._pictures:
+                self._draw(module.trainer, step)
             return result
 
         def keep(_: object, layers: Layers) -> None:
-            self._records.pop(step, None)
-            self._store(step, layers)
+            self._store(step, layers, afresh=True)
 
         # Lightning reads the step's signature through one wrapper, and no more.
         watched.__wrapped__ = getattr(method, "__wrapped__", method)
         self._undo.callback(restore)
         vars(module)[name] = watched
+
+    def _draw(self, trainer: Trainer, step: int) -> None:
+        figures = optional_module("matplotlib.figure", "matplotlib", "plot")
+        for layer in self._records.get(step, ()):
+            figure = plot.attention(self, step, layer, figure=figures.Figure(layout="constrained"))
+            _log_picture(trainer, layer or "network", figure, step)
 
     def _end(self, *_: Any, **__: Any) -> None:
         self._undo.close()
@@ -126,10 +154,9 @@ class AttentionRecorder(Recordings, Callback):
     def teardown(self, *_: Any, **__: Any) -> None:
         self._undo.close()
         if self._hands_back:
-            # A folder that only its owner can write to, since what it holds will be unpickled.
             self._folder.mkdir(mode=0o700, exist_ok=True)
-            torch.save((self._records, self._batches), self._folder / "partial")
-            (self._folder / "partial").replace(self._folder / _FILE)
+            unwritten = {} if isinstance(self._records, Folder) else self._records
+            write_records(unwritten, self._folder / _FILE, batches=str(self._batches))
 
     def _read(self) -> Records:
         if not self._hands_back and self._take_in():
@@ -141,22 +168,43 @@ class AttentionRecorder(Recordings, Callback):
         """Add what a child process has left, if any."""
         if not (self._folder / _FILE).exists():
             return False
-        records, self._batches = torch.load(self._folder / _FILE, weights_only=False)
-        self._records.update(records)
+        tensors, metadata = read_container(self._folder / _FILE)
+        self._records.update(records_in(tensors))
+        self._batches = int(metadata["batches"])
         return True
 
     def __getstate__(self) -> dict[str, Any]:
-        self._read()
-        state = vars(self) | {"_undo": ExitStack(), "_hands_back": False}
+        state = super().__getstate__() | {"_undo": ExitStack(), "_hands_back": False}
         if get_spawning_popen() is not None:
-            return state | {"_records": {}}
+            return state if isinstance(self._records, Folder) else state | {"_records": {}}
         del state["_folder"]  # a copy has children of its own
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_hands_back": False} | state)
+        super().__setstate__({"_hands_back": False} | state)
         if "_folder" not in state:
             self._folder = _unused_folder(self)
+
+
+def _log_picture(trainer: Trainer, layer: str, figure: Any, step: int) -> None:
+    logger: Any
+    taken = False
+    for logger in trainer.loggers:
+        if hasattr(logger, "log_image"):
+            logger.log_image(f"attention/{layer}", [figure], step=step)
+        elif hasattr(getattr(logger, "experiment", None), "add_figure"):
+            logger.experiment.add_figure(f"attention/{layer}", figure, step, close=False)
+        else:
+            continue
+        taken = True
+    if not taken:
+        # The Trainer's own log_dir waits for the other processes, which are not drawing.
+        logs = getattr(trainer.logger, "log_dir", None) or trainer.default_root_dir
+        (folder := Path(logs) / "attention").mkdir(parents=True, exist_ok=True)
+        with replacing(
+            folder / "{}-step-{}.png".format(re.sub(r"[^\w.#]", "_", layer), step)
+        ) as file:
+            figure.savefig(file, format="png")
 
 
 def _unused_folder(owner: object) -> Path:

@@ -13,10 +13,10 @@ from typing import Any
 import torch
 
 from ..decomposition import decompose
-from ..io import LabelledMatrix, load, load_labels, read_labelled, save
+from ..io import LabelledMatrix, load_labels, read_labelled, save
 from ..io.atomic import checked_destination, replacing
 from ..io.labels import label_metadata, write_factor
-from ..io.saving import Saved
+from ..io.saving import Saved, load_model
 from ..io.writing import write_matrix
 from ..kernels.losses import KL, Huber, described, read_loss
 from ..models import FactorModel, ModelStack, PackedMatrix, PackedStack
@@ -74,7 +74,7 @@ def fit(options: Namespace) -> bool:
 
 
 def info(options: Namespace) -> bool:
-    facts = _facts(load(options.model)) | {"file_bytes": options.model.stat().st_size}
+    facts = _facts(load_model(options.model)) | {"file_bytes": options.model.stat().st_size}
     rows, columns = load_labels(options.model)
     facts |= {"row_labels": rows is not None, "column_labels": columns is not None}
     lines = (f"{name}: {value}" for name, value in facts.items())
@@ -84,7 +84,7 @@ def info(options: Namespace) -> bool:
 
 def expand(options: Namespace) -> bool:
     _check_output(options.output, options.model)
-    model = load(options.model)
+    model = load_model(options.model)
     if isinstance(model, ModelStack | PackedStack):
         raise ValueError(
             f"{options.model} holds a stack; save one of its matrices, and expand that."
@@ -99,7 +99,7 @@ def factors(options: Namespace) -> bool:
         _check_output(path, options.model)
     if not paths or len(set(map(checked_destination, paths))) < len(paths):
         raise ValueError("name a file for --rows, another for --columns, or both.")
-    model = load(options.model)
+    model = load_model(options.model)
     if isinstance(model, ModelStack):
         raise ValueError(f"{options.model} holds a stack; save one of its models, and use that.")
     if not isinstance(model, FactorModel):

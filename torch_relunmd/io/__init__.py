@@ -2,6 +2,15 @@
 
 from .labels import load_labels
 from .reading import LabelledMatrix, read_labelled, read_matrix
+from .recording import Recording
 from .saving import load, save
 
-__all__ = ["LabelledMatrix", "load", "load_labels", "read_labelled", "read_matrix", "save"]
+__all__ = [
+    "LabelledMatrix",
+    "Recording",
+    "load",
+    "load_labels",
+    "read_labelled",
+    "read_matrix",
+    "save",
+]

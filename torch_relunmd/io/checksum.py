@@ -31,7 +31,7 @@ def verify(content: object, expected: object, path: str | os.PathLike[str]) -> N
 def _digest(content: object) -> bytes:
     data: bytes | memoryview
     if isinstance(content, Tensor):
-        kind, data = f"{content.dtype}{list(content.shape)}", _bytes_of(content)
+        kind, data = f"{content.dtype}{list(content.shape)}", tensor_bytes(content)
     elif isinstance(content, Mapping):
         kind, data = "dict", b"".join(sorted(map(_digest, content.items())))
     elif isinstance(content, list | tuple):
@@ -49,7 +49,7 @@ def _digest(content: object) -> bytes:
     return digest.digest()
 
 
-def _bytes_of(tensor: Tensor) -> bytes | memoryview:
+def tensor_bytes(tensor: Tensor) -> bytes | memoryview:
     if tensor.is_meta or not tensor.numel():
         return b""
     tensor = tensor.detach().cpu()

@@ -1,11 +1,12 @@
-"""Save and load models. docs/files.md describes the format."""
+"""Save and load models and recordings. docs/files.md describes the format."""
 
 from __future__ import annotations
 
 import json
 import math
 import os
-from typing import TypeAlias, cast
+from pathlib import Path
+from typing import Any, TypeAlias, cast
 
 import torch
 from torch import Tensor, nn
@@ -24,6 +25,8 @@ from ..models.base import read_objective
 from ..models.packed import tensors_under
 from .container import naming_damage, read_container, write_container
 from .labels import Labels, label_metadata
+from .recording import Recording
+from .records import KIND, Folder, records_in, write_records
 
 Saved: TypeAlias = FactorModel | ModelStack | PackedMatrix | PackedStack
 
@@ -34,7 +37,7 @@ _TERM_DIMENSION = {"W": 0, "H": 1, "U": 0}
 
 
 def save(
-    model: Saved,
+    model: Saved | Recording,
     path: str | os.PathLike[str],
     *,
     half: bool = False,
@@ -44,12 +47,17 @@ def save(
     """Write ``model`` to ``path``. An existing file stays whole until the new one is complete.
 
     Args:
-        model: A model, a stack of them, or what ``pack`` returned.
+        model: A model, a stack of them, what ``pack`` returned, or a recorder of attention.
         half: Store the factors in float16, at any scale. ``load`` restores the model's dtype.
             A packed matrix is in float16 already.
         row_labels: A name for each row, kept as text; ``io.load_labels`` gives them back.
         column_labels: A name for each column.
     """
+    if isinstance(model, Recording):
+        if row_labels is not None or column_labels is not None:
+            raise ValueError("A recording takes no labels; give the recorder a tokenizer instead.")
+        write_records(model._read(), path)
+        return
     tensors, metadata = stored_form(model, half)
     write_container(
         path, tensors, metadata | label_metadata(model.shape, row_labels, column_labels)
@@ -88,20 +96,36 @@ def stored_form(model: Saved, half: bool) -> tuple[dict[str, Tensor], dict[str, 
     return tensors, metadata
 
 
-def load(path: str | os.PathLike[str], *, device: torch.device | str = "cpu") -> Saved:
-    """Read a model that ``save`` wrote. No code in the file is run.
+def load(path: str | os.PathLike[str], *, device: torch.device | str = "cpu") -> Any:
+    """Read the model or the ``io.Recording`` that ``save`` wrote. No code in the file is run.
 
     Args:
-        path: The file.
+        path: The file, or the folder that a recorder writes to.
         device: Where the model is put.
     """
+    if Path(path).is_dir():
+        if not (folder := Folder(path)):
+            raise IsADirectoryError(
+                f"{path} is a folder without recorded steps; name a file in it."
+            )
+        return Recording(folder, device)
     tensors, metadata = read_container(path)
+    if metadata.get("model") == KIND:
+        with naming_damage(path):
+            return Recording(records_in(tensors), device)
     if metadata.get("model") == "network":
         raise ValueError(f"{path} holds a network; use nn.load_compressed(fresh_net, path).")
     with torch.inference_mode(False):
         with naming_damage(path):
             model = from_stored_form(tensors, metadata)
         return model.to(device)
+
+
+def load_model(path: str | os.PathLike[str]) -> Saved:
+    found: Saved | Recording = load(path)
+    if isinstance(found, Recording):
+        raise ValueError(f"{path} holds a recording, not a model; open it with torch_relunmd.load.")
+    return found
 
 
 def from_stored_form(tensors: dict[str, Tensor], metadata: dict[str, str]) -> Saved:

@@ -38,8 +38,8 @@ def dot_product(
 
     def masked(scores: Tensor, index: tuple[int, ...]) -> Tensor:
         if is_causal:
-            future = torch.ones_like(scores, dtype=torch.bool).triu(diagonal + 1)
-            scores = scores.masked_fill(future, -torch.inf)
+            future = torch.full_like(scores, -torch.inf).triu_(diagonal + 1)
+            scores = scores.tril_(diagonal) + future
         if attn_mask is None:
             return scores
         mask: Tensor = attn_mask.expand(*groups, *scores.shape)[index]
@@ -120,7 +120,7 @@ def _attention(
 
     def matrix(index: tuple[int, ...]) -> Tensor:
         with without_autocast(query.device):
-            scores = modified(head(query, index) @ head(key, index).mT * factor, index)
-        return scores.softmax(-1).masked_fill(scores.isneginf().all(-1, keepdim=True), 0)
+            scores = modified((head(query, index) @ head(key, index).mT).mul_(factor), index)
+        return scores.softmax(-1).masked_fill_(scores.amax(-1, keepdim=True).isneginf(), 0)
 
     return Attention(matrix, groups, rows, width, inputs)

@@ -22,6 +22,10 @@ class Attention:
         matrix: Gives the matrix at an index into ``groups``.
         width: The features in a row of the output.
         inputs: The shape of the first tensor that the module was called with; it may be empty.
+
+    Attributes:
+        attends: False for activations.
+        ids: The integers that may be its queries' tokens.
     """
 
     def __init__(
@@ -36,16 +40,17 @@ class Attention:
         self._width, self._inputs = width, tuple(inputs)
         self._numbers: Tensor | None = None
         self._table: Tensor | None = None  # (samples, heads, queries): each one's row
-        self._weights = True
+        self.attends = True
+        self.ids: Tensor | None = None
         self.refusal: str | None = None
         self.recorded_as: set[str] = set()
 
     @classmethod
-    def of_maps(cls, maps: Tensor, weights: bool = True) -> Attention:
-        """From (samples, heads, queries, keys), which are activations if not ``weights``."""
+    def of_maps(cls, maps: Tensor, attends: bool = True) -> Attention:
+        """From (samples, heads, queries, keys), which are activations unless it ``attends``."""
         attention = cls(maps.__getitem__, maps.shape[:2], maps.shape[2], 1, ())
         attention._table = torch.arange(maps.shape[:3].numel()).view(maps.shape[:3])
-        attention._weights = weights
+        attention.attends = attends
         return attention
 
     @classmethod
@@ -99,18 +104,27 @@ class Attention:
             self.refusal = "nothing shows which of its matrices are samples and which are heads"
 
     def maps(self, samples: int) -> Iterator[Iterator[Tensor]]:
-        """For each of the first samples, each head's (queries, keys) map."""
+        """For each of the first samples, each head's (queries, keys) map, on the CPU."""
         assert self._table is not None
         return (map(self._head, heads) for heads in self._table[:samples])
+
+    def tokens(self, samples: int) -> list[list[int]] | None:
+        """Those of the first samples, if there is an id for each query."""
+        assert self._table is not None
+        if self.ids is not None:
+            for ids in (rows := torch.atleast_2d(self.ids)), rows.mT:
+                if ids.shape == self._table.shape[::2]:
+                    return list(ids[:samples].tolist())
+        return None
 
     def _head(self, rows: Tensor) -> Tensor:
         group, index = int(rows[0]) // self._rows, []
         for size in reversed(self._groups):
             group, position = divmod(group, size)
             index.append(position)
-        matrix = self._matrix(tuple(reversed(index)))
-        matrix = matrix[(rows % self._rows).to(matrix.device)].float()
-        if not self._weights:
+        matrix = self._matrix(tuple(reversed(index))).cpu()
+        matrix = matrix.index_select(0, rows % self._rows).float()
+        if not (self.attends and matrix.sum().isnan()):
             return matrix
         # Attention to nothing, as from a row that is all padding, is NaN in some implementations.
         empty = matrix.isnan().all(-1, keepdim=True)

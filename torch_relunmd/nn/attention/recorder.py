@@ -2,109 +2,87 @@
 
 from __future__ import annotations
 
+import os
 from collections import Counter
 from contextlib import ExitStack
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from ... import checks
-from ...models import PackedMatrix
+from ...io.recording import Recording
+from ...io.records import Folder, Head, Layer
 from ...packing import pack
+from ...packing.quick import quickly_packed
 from ..selectors import Selection, read_selection
 from .layout import Attention
 from .networks import made_visible
 from .watcher import Layers, Watcher, chosen_layers
 
-Item = TypeVar("Item")
-Records = dict[int, dict[str, list[list[PackedMatrix]]]]  # by step, layer, sample and head
 
+class Recorder(Recording):
+    """Packs what a ``Watcher`` finds, and keeps it."""
 
-class Recordings:
-    """Packed matrices, read back by step, layer and head."""
+    _tokenizer: Any = None
 
-    def __init__(self, layers: Selection | None, nbytes: int, samples: int, effort: float) -> None:
+    def __init__(
+        self,
+        layers: Selection | None,
+        nbytes: int,
+        samples: int,
+        effort: float | None,
+        tokenizer: Any,
+        folder: str | os.PathLike[str] | None,
+    ) -> None:
+        super().__init__({} if folder is None else Folder(folder))
         self._selectors = None if layers is None else read_selection(layers, "layers")
         self._nbytes = checks.whole_number(nbytes, "nbytes", 8)
         self._samples = checks.whole_number(samples, "samples", 1)
-        self._effort = checks.real_number(effort, "effort", 0)
-        self._records: Records = {}
+        self._effort = None if effort is None else checks.real_number(effort, "effort", 0)
+        self._tokenizer = getattr(tokenizer, "convert_ids_to_tokens", tokenizer)
+        if not (tokenizer is None or callable(self._tokenizer)):
+            raise TypeError(
+                "tokenizer must be one of transformers, or a function from a list of ids to a list "
+                f"of texts, not a {type(tokenizer).__name__}."
+            )
+        if isinstance(self._records, Folder):  # so that it fails before the work
+            self._records.path.mkdir(parents=True, exist_ok=True)
 
-    @property
-    def steps(self) -> list[int]:
-        """The steps that were recorded."""
-        return list(self._read())
-
-    @property
-    def layers(self) -> list[str]:
-        """The names of the recorded layers, in the order in which they ran."""
-        return list({name: None for layers in self._read().values() for name in layers})
-
-    @property
-    def nbytes(self) -> int:
-        """The bytes of all that is recorded."""
-        layers = (layer for step in self._read().values() for layer in step.values())
-        return sum(head.nbytes for layer in layers for heads in layer for head in heads)
-
-    def get(
-        self, step: int, layer: str | int, head: int | None = None, *, sample: int = 0
-    ) -> Tensor:
-        """One head's (queries, keys) map, or all heads' stacked. An activation is one head.
-
-        ``step`` is one of ``steps``, ``layer`` is a name or a position in ``layers``, and
-        ``sample`` is a position in the batch.
-        """
-        if head is None:
-            return torch.stack([packed() for packed in self._heads(step, layer, sample)])
-        matrix: Tensor = self.packed(step, layer, head, sample=sample)()
-        return matrix
-
-    def packed(self, step: int, layer: str | int, head: int, *, sample: int = 0) -> PackedMatrix:
-        """The map of that ``step``, ``layer``, ``head`` and ``sample``, as ``save`` takes it."""
-        return _pick(self._heads(step, layer, sample), head, "head")
-
-    def _heads(self, step: int, layer: str | int, sample: int) -> list[PackedMatrix]:
-        if step not in self._read():
-            raise KeyError(f"Step {step} was not recorded; these were: {self.steps}.")
-        name = layer if isinstance(layer, str) else _pick(self.layers, layer, "layer")
-        recorded = self._records[step]
-        # torch.compile adds a part to the names, which the caller may leave out.
-        layers = {key.replace("_orig_mod.", ""): maps for key, maps in recorded.items()} | recorded
-        if name not in layers:
-            raise KeyError(f"Step {step} has no {name!r}; it has {list(recorded)}.")
-        return _pick(layers[name], sample, "sample")
-
-    def _read(self) -> Records:
-        return self._records
-
-    def _store(self, step: int, layers: Layers) -> None:
-        calls = Counter(name.partition("#")[0] for name in self._records.get(step, ()))
-        for name, maps in layers:
+    def _store(self, step: int, layers: Layers, afresh: bool = False) -> None:
+        kept = {} if afresh else dict(self._records.get(step, {}))
+        calls = Counter(name.partition("#")[0] for name in kept)
+        for name, layer in layers:
             calls[name] += 1
-            key = name if calls[name] == 1 else f"{name}#{calls[name]}"
-            self._records.setdefault(step, {})[key] = maps
+            kept[name if calls[name] == 1 else f"{name}#{calls[name]}"] = layer
+        if layers:
+            self._records[step] = kept
 
-    def _packed(self, name: str, attention: Attention) -> list[list[PackedMatrix]]:
+    def _packed(self, name: str, attention: Attention) -> Layer:
         # Checkpointing counts the tensors that are saved, so it must not see a solver's.
         with torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach):
             try:
-                samples = attention.maps(self._samples)
-                return [list(map(self._packed_head, heads)) for heads in samples]
+                maps = [[*map(self._packed_head, heads)] for heads in attention.maps(self._samples)]
             except ValueError as cause:
                 raise ValueError(f"{name or 'The network'} cannot be recorded: {cause}") from cause
+        tokens: Any = attention.tokens(self._samples)
+        if tokens and self._tokenizer is not None:
+            tokens = [[*map(str, self._tokenizer(ids))] for ids in tokens]
+        return Layer(maps, attention.attends, tokens)
 
-    def _packed_head(self, matrix: Tensor) -> PackedMatrix:
-        packed = pack(matrix, self._nbytes, effort=self._effort)
-        assert isinstance(packed, PackedMatrix)
-        return packed.cpu()
+    def _packed_head(self, matrix: Tensor) -> Head:
+        packed: Any = quickly_packed(matrix, self._nbytes) if self._effort is None else None
+        if packed is None:
+            packed = pack(matrix, self._nbytes, effort=1 if self._effort is None else self._effort)
+        return Head.of(packed)
 
 
-class AttentionRecorder(Recordings):
+class AttentionRecorder(Recorder):
     """A context manager that records what ``net`` computes; each call of ``net`` is a step.
 
     It finds torch's attention functions and a hand-written softmax(QKᵀ)V, and keeps their weights
-    before dropout. Attention whose maps it cannot tell raises a ValueError.
+    before dropout. Attention whose maps it cannot tell raises a ValueError. Read it as an
+    ``io.Recording``, or ``save`` it.
 
     Args:
         layers: Names, patterns or classes of modules: attention, or any other that returns one
@@ -112,7 +90,12 @@ class AttentionRecorder(Recordings):
             a step is recorded as "name#2", and so on.
         nbytes: For each head's map, or each activation matrix.
         samples: How many sequences or images of each batch to keep. A 2-D activation is one.
-        effort: As in ``pack``.
+        effort: As in ``pack``, whose search lowers the error by a fifth at 1, in ten times the
+            time. By default attention is packed without a search, and activations at 1.
+        tokenizer: One of transformers, or a function from a list of ids to a list of texts.
+            Without it, ``tokens`` gives ids.
+        folder: Each step is written there as it ends, after any steps that are there already, and
+            is not kept in memory. ``load`` opens the folder.
     """
 
     def __init__(
@@ -122,13 +105,20 @@ class AttentionRecorder(Recordings):
         *,
         nbytes: int = 32768,
         samples: int = 1,
-        effort: float = 1.0,
+        effort: float | None = None,
+        tokenizer: Any = None,
+        folder: str | os.PathLike[str] | None = None,
     ) -> None:
-        super().__init__(layers, nbytes, samples, effort)
-        chosen_layers(net, self._selectors)
+        chosen_layers(net, None if layers is None else (layers := read_selection(layers, "layers")))
+        super().__init__(layers, nbytes, samples, effort, tokenizer, folder)
         self._net, self._calls, self._undo = net, 0, ExitStack()
 
     def __enter__(self) -> Self:
+        if self._net is None:
+            raise ValueError(
+                "A copy of a recorder can be read, but has no network; make a new one."
+            )
+        self._calls = max(self._calls, max(self._records, default=-1) + 1)
         parts: dict[nn.Module | None, int] = {}
         latest = -1
 
@@ -161,8 +151,7 @@ class AttentionRecorder(Recordings):
     def __exit__(self, *exception: Any) -> None:
         self._undo.__exit__(*exception)
 
-
-def _pick(items: list[Item], index: int, what: str) -> Item:
-    if not -len(items) <= index < len(items):
-        raise IndexError(f"There is no {what} {index}; {len(items)} were recorded.")
-    return items[index]
+    def __getstate__(self) -> dict[str, Any]:
+        """Once it has recorded, a copy is wanted for its records, which the network would dwarf."""
+        tools = {"_net": None, "_tokenizer": None} if self._records else {}
+        return super().__getstate__() | tools | {"_undo": ExitStack()}

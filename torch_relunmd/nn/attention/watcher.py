@@ -12,14 +12,14 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor, nn
 
-from ...models import PackedMatrix
+from ...io.records import Layer
 from ..selectors import Selector, check_network, matching
-from ..trace import Call, Listener, Tracer, is_torchs_own
+from ..trace import Call, Listener, Operation, Tracer, is_torchs_own
 from .layout import Attention, batch_sizes
 from .networks import Unchanged, refuse_scripts
 from .operations import AttentionFinder, Build, aside
 
-Layers: TypeAlias = list[tuple[str, list[list[PackedMatrix]]]]  # name, then by sample and head
+Layers: TypeAlias = list[tuple[str, Layer]]
 
 _ATTENTION_NAME = re.compile(r"(att|attn|attention)$", re.IGNORECASE)
 _WHAT_IS_SEEN = (
@@ -59,7 +59,7 @@ class Watcher:
         self,
         net: nn.Module,
         selectors: Iterable[Selector] | None,
-        pack: Callable[[str, Attention], list[list[PackedMatrix]]],
+        pack: Callable[[str, Attention], Layer],
         keep: Callable[[nn.Module | None, Layers], None],
     ) -> None:
         chosen = chosen_layers(net, selectors)
@@ -105,6 +105,13 @@ class _Step(Listener):
         self._waiting: deque[tuple[str, Attention]] = deque()  # in order, until the first settles
         self._packed: Layers = []
         self._met_empty_input = False
+        self._embedded: Tensor | None = None  # the first batch of ids that was looked up
+
+    def before(self, operation: Operation) -> None:
+        if self._embedded is None and operation.name == "embedding":
+            self._embedded = next(
+                (x for x in operation.tensors if _are_ids(x) and x.ndim == 2), None
+            )
 
     def entered(self, call: Call) -> None:
         if os.getpid() != self._watcher.process:
@@ -120,7 +127,9 @@ class _Step(Listener):
             self._met_empty_input = True
         elif found or call.module in watcher.collectors:
             with aside(torch.device("cpu")):
-                self._waiting.extend(self._named(call, found, output))
+                for name, attention in self._named(call, found, output):
+                    attention.ids = self._ids(call)
+                    self._waiting.append((name, attention))
         elif watcher.by_default and self._hides_attention(call, output):
             watcher.skipped[call.name] = None
         while self._waiting and (outermost or self._waiting[0][1].settled):
@@ -150,6 +159,16 @@ class _Step(Listener):
             attention.recorded_as.add(name)
             self._packed.append((name, self._watcher.pack(name, attention)))
 
+    def _ids(self, call: Call) -> Tensor | None:
+        """What the nearest module around it was called with, if that looks like tokens."""
+        given = (
+            outer.kwargs.get("input_ids", next(iter(outer.args), None)) for outer in call.outwards()
+        )
+        ids = next(filter(_are_ids, given), self._embedded)
+        # Where tokens may come before samples, a square batch does not show which are which.
+        is_square = ids is not None and ids.shape[0] == ids.shape[-1] > 1 and ids.ndim == 2
+        return None if is_square and not getattr(call.module, "batch_first", True) else ids
+
     def _hides_attention(self, call: Call, output: Any) -> bool:
         """Whether a module, named like attention, used its softmax in a way we cannot follow."""
         unfollowed = call in self.finder.with_softmax and call not in self._with_attention
@@ -177,7 +196,7 @@ class _Step(Listener):
             maps = output.detach().clone().to_dense()
             maps = maps[None] if maps.ndim == 2 else maps
             maps = maps[:, None] if maps.ndim == 3 else maps
-            return [(name, Attention.of_maps(maps, weights=False))]
+            return [(name, Attention.of_maps(maps, attends=softmax is not None))]
         for item in reversed(output[1:] if isinstance(output, tuple) else ()):
             if _look_like_maps(item, _input_shape(call)):
                 return [(name, Attention.of_maps(item.detach().clone()))]
@@ -195,6 +214,11 @@ def _input_shape(call: Call) -> Sequence[int]:
     given = () if call.module is None else (*call.args, *call.kwargs.values())
     tensors = (x for x in given if isinstance(x, Tensor) and not x.is_nested)
     return next((x.shape for x in tensors if x.ndim > 1), ())
+
+
+def _are_ids(given: Any) -> bool:
+    is_whole = isinstance(given, Tensor) and given.dtype in (torch.int32, torch.int64)
+    return is_whole and given.ndim in (1, 2) and not given.is_nested
 
 
 def _is_attention(module: nn.Module | None) -> bool:
