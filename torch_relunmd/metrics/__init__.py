@@ -1,10 +1,12 @@
-"""Measures of a reconstruction: torchmetrics classes, and the same as functions."""
+"""Measures of a reconstruction or a ranking: torchmetrics classes, and the same as functions."""
 
 from . import functional
 from .modules import (
     CompressionRatio,
     LatentError,
     MeanAngularDeviation,
+    NDCGAtK,
+    PrecisionAtK,
     RelativeError,
     SupportF1,
     SupportPrecision,
@@ -15,6 +17,8 @@ __all__ = [
     "CompressionRatio",
     "LatentError",
     "MeanAngularDeviation",
+    "NDCGAtK",
+    "PrecisionAtK",
     "RelativeError",
     "SupportF1",
     "SupportPrecision",

@@ -1,20 +1,24 @@
 """The measures as functions. Each returns a float64 scalar.
 
-Tensors may have any shape, the same for all, and are made dense; False in ``mask`` marks an entry
-as unknown. For a matrix too large for that, use ``model.error(X)``.
+A reconstruction and its target may have any one shape, and are made dense; False in ``mask`` marks
+an entry as unknown. For a matrix too large for that, use ``model.error(X)``. The measures of a top
+k keep their targets sparse.
 """
 
 from __future__ import annotations
 
 from torch import Tensor, nn
 
+from ..target import Matrix
 from ..target.points import Points
-from . import sums
+from . import ranking, sums
 
 __all__ = [
     "compression_ratio",
     "latent_error",
     "mean_angular_deviation",
+    "ndcg_at_k",
+    "precision_at_k",
     "relative_error",
     "support_f1",
     "support_precision",
@@ -79,3 +83,21 @@ def mean_angular_deviation(embedded: Points, points: Points, *, threshold: float
     ``points`` is (n, d), dense or sparse, and ``embedded`` (n, k).
     """
     return sums.ratio(sums.angles(embedded, points, threshold))
+
+
+def precision_at_k(indices: Tensor, targets: Matrix, *, k: int | None = None) -> Tensor:
+    """The share of the first ``k`` ``indices`` of each row at which ``targets`` is not zero.
+
+    ``indices`` (..., at least k) is as ``topk`` gives it, and -1 is a miss; by default all count.
+    ``targets`` (..., outputs) is sparse or dense.
+    """
+    return sums.ratio(ranking.precision(indices, targets, k))
+
+
+def ndcg_at_k(indices: Tensor, targets: Matrix, *, k: int | None = None) -> Tensor:
+    """The normalised discounted cumulative gain of the first ``k`` ``indices``, a mean over rows.
+
+    The gains are the values of ``targets``, and a row without any scores 0, as in scikit-learn.
+    The arguments are as in ``precision_at_k``.
+    """
+    return sums.ratio(ranking.ndcg(indices, targets, k))

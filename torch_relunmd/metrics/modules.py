@@ -11,8 +11,9 @@ from torchmetrics import Metric
 
 from .. import checks
 from ..linalg import capable_device
+from ..target import Matrix
 from ..target.points import Points
-from . import sums
+from . import ranking, sums
 
 
 def _home(device: torch.device) -> torch.device:
@@ -37,7 +38,7 @@ class _Ratio(Metric):
         with home:
             super().__init__(**kwargs)
         # A MetricCollection merges members whose states have one name and agree after one batch.
-        self._state_name = f"{type(self).__name__}_{self._threshold}".replace(".", "_")
+        self._state_name = f"{type(self).__name__}_{self._setting()}".replace(".", "_")
         zeros = torch.zeros(2, dtype=torch.float64, device=home)
         self.add_state(self._state_name, zeros, dist_reduce_fx="sum")
 
@@ -52,6 +53,9 @@ class _Ratio(Metric):
 
     def compute(self) -> Tensor:
         return sums.ratio(self._totals)
+
+    def _setting(self) -> object:
+        return self._threshold
 
     @property
     def _totals(self) -> Tensor:
@@ -152,3 +156,36 @@ class MeanAngularDeviation(_Ratio):
         """Add the pairs among the (n, d) ``points``, whose (n, k) images are ``embedded``."""
         if points.shape[0]:
             self._add(sums.angles(embedded, points, self._threshold))
+
+
+class _AtK(_Ratio):
+    """A measure of each row's highest outputs.
+
+    Args:
+        k: How many of a row's indices count; by default, all.
+    """
+
+    higher_is_better = True
+
+    def __init__(self, k: int | None = None, **kwargs: Any) -> None:
+        self._k = None if k is None else checks.whole_number(k, "k", 1)
+        super().__init__(**kwargs)
+
+    def _setting(self) -> object:
+        return self._k
+
+
+class PrecisionAtK(_AtK):
+    """``functional.precision_at_k`` over all batches."""
+
+    def update(self, indices: Tensor, targets: Matrix) -> None:
+        """Add a batch of ``indices`` from ``topk``, and its sparse or dense ``targets``."""
+        self._add(ranking.precision(indices, targets, self._k))
+
+
+class NDCGAtK(_AtK):
+    """``functional.ndcg_at_k`` over all batches."""
+
+    def update(self, indices: Tensor, targets: Matrix) -> None:
+        """Add a batch of ``indices`` from ``topk``, and its sparse or dense ``targets``."""
+        self._add(ranking.ndcg(indices, targets, self._k))

@@ -129,7 +129,11 @@ def _from_dense(matrix: Any, shape: tuple[int, int], dtype: torch.dtype) -> Spar
 
 def _check_bounds(index: Tensor | NDArray[Any], size: int) -> None:
     if len(index) and not 0 <= index.min() <= index.max() < size:
-        raise ValueError("The sparse matrix is corrupt: an index lies outside it. Build it again.")
+        wrong = index.min() if index.min() < 0 else index.max()
+        raise ValueError(
+            f"The sparse matrix is corrupt: the index {wrong} is out of the range 0 to {size - 1}. "
+            "Build it again."
+        )
 
 
 def _from_sparse_tensor(matrix: Tensor, shape: tuple[int, int], dtype: torch.dtype) -> SparseRows:
