@@ -58,6 +58,22 @@ def model_methods(device, X=X, **options):
     ]
 
 
+def output_layer(device):
+    head, X_there = nmd.nn.NMDOutput(3, 30, 1, device=device, dtype=X.dtype), X.to(device)
+    head.weight.data.copy_(NOISE[:30, :3])
+    hidden = POINTS.to(device)
+    (values, indices), loss = head.topk(hidden, 3, exclude=X_there > 2), head.loss(hidden, X_there)
+    backward = hidden.device.type != "privateuseone"
+    return [
+        values,
+        metrics.functional.precision_at_k(indices, X_there),
+        metrics.functional.ndcg_at_k(indices, X_there),
+        head.loss(hidden, X_there, mask=KNOWN, reduction="none"),
+        loss,
+        *(torch.autograd.grad(loss, head.parameters()) if backward else ()),
+    ]
+
+
 def stepping(device):
     model = nmd.ReLUNMD(X.shape, 3, seed=0, dtype=X.dtype, device=device)
     solver = nmd.optim.EBCD(model, X)
@@ -145,6 +161,7 @@ USES = {
         for use in (
             from_numpy,
             rank_search,
+            output_layer,
             stepping,
             measures,
             completion,

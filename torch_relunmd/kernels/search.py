@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import checks
-from ..linalg import exact_arithmetic, widened
+from ..linalg import exact_arithmetic, thin_product, widened
 from ..target import SparseRows
 
 _CPU_BLOCK, _ACCELERATOR_BLOCK = 1 << 21, 1 << 25  # entries
@@ -38,8 +38,9 @@ def top_entries(
             best, places = values[rows, :0], indices[rows, :0]
             for first in range(0, n, width):
                 columns = slice(first, min(first + width, n))
-                scores = buffer[: len(best) * (columns.stop - first)].view(len(best), -1)
-                torch.mm(W[rows], H[:, columns].to(W.dtype), out=scores).add_(bias[columns])
+                out = buffer[: (columns.stop - first) * len(best)].view(-1, len(best))
+                thin_product(H.T[columns].to(W.dtype), W[rows].T, out).add_(bias[columns, None])
+                scores = out.T
                 if left_out is not None:
                     here = left_out.row_range(columns)
                     scores[here.columns, here.rows()] = -math.inf
@@ -60,6 +61,6 @@ def _candidates(scores: Tensor, k: int) -> Tensor:
     groups, every = n // size, torch.arange(n, device=scores.device)
     if size == 1:
         return every.expand(m, n)
-    maxima = scores[:, : size * groups].unflatten(1, (size, groups)).amax(1)
+    maxima = scores.T[: size * groups].unflatten(0, (size, groups)).amax(0).T.contiguous()
     members = maxima.topk(k, sorted=False).indices[..., None] + every[:size] * groups
     return torch.cat([members.flatten(1), every[size * groups :].expand(m, -1)], 1)

@@ -12,9 +12,10 @@ from ..kernels import Factors, ResidualPass
 from ..linalg import exact_arithmetic
 from ..target import Target
 
-# From some tensors, and whether each needs a gradient, to a loss and those gradients.
+# From some tensors, whether each needs a gradient, and perhaps a weight for each row, to a loss and
+# those gradients.
 Evaluation: TypeAlias = Callable[
-    [Sequence[Tensor], Sequence[bool]], tuple[Tensor, Sequence[Tensor | None]]
+    [Sequence[Tensor], Sequence[bool], Tensor | None], tuple[Tensor, Sequence[Tensor | None]]
 ]
 
 
@@ -24,7 +25,7 @@ def latent_loss(
     # What turns the pass's scaled loss into the one asked for.
     scale, unit = target.scale, target.scaled_norm**-2 if relative else target.scale * target.scale
 
-    def evaluate(tensors: Sequence[Tensor], needs: Sequence[bool]) -> tuple[Tensor, Any]:
+    def evaluate(tensors: Sequence[Tensor], needs: Sequence[bool], _: object) -> tuple[Tensor, Any]:
         (W, H, offset), (for_W, for_H, for_offset) = tensors, needs
         theta = Factors(W, H, float(offset)).rescaled(1 / scale)
         right, left = theta.H.T if for_W else None, theta.W.T if for_H else None
@@ -39,9 +40,11 @@ def latent_loss(
     return differentiable(evaluate, *(tensor.to(target.dtype) for tensor in (W, H, offset)))
 
 
-def differentiable(evaluate: Evaluation, *tensors: Tensor) -> Tensor:
-    """The loss, for one pass that gives its gradients too. It has no second derivative."""
-    loss: Tensor = _Loss.apply(evaluate, torch.is_grad_enabled(), *tensors)  # type: ignore[no-untyped-call]
+def differentiable(
+    evaluate: Evaluation, *tensors: Tensor, per_row: Callable[..., Tensor] | None = None
+) -> Tensor:
+    """The loss, for one pass that gives its gradients too; or ``per_row(*tensors)``, its terms."""
+    loss: Tensor = _Loss.apply(evaluate, per_row, torch.is_grad_enabled(), *tensors)  # type: ignore[no-untyped-call]
     return loss
 
 
@@ -49,25 +52,35 @@ class _Loss(torch.autograd.Function):
     """Backward scales the gradients in place and gives them away, since they may be huge."""
 
     @staticmethod
-    def forward(ctx: Any, evaluate: Evaluation, with_gradient: bool, *tensors: Tensor) -> Tensor:
+    def forward(
+        ctx: Any, evaluate: Evaluation, per_row: Any, trains: bool, *tensors: Tensor
+    ) -> Any:
         ctx.save_for_backward(*tensors)
-        ctx.evaluate, needs = evaluate, [with_gradient and n for n in ctx.needs_input_grad[2:]]
+        ctx.evaluate, ctx.gradients = evaluate, None
         with exact_arithmetic(tensors[0].device):
-            loss, ctx.gradients = evaluate(tensors, needs)
+            if per_row is not None:
+                return per_row(*tensors)
+            needs = [trains and need for need in ctx.needs_input_grad[3:]]
+            loss, ctx.gradients = evaluate(tensors, needs, None)
         return loss
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         gradients, ctx.gradients = ctx.gradients, None
-        if gradients is None:  # the graph was retained
+        row_weights, factor = None, upstream
+        if upstream.ndim:
+            row_weights, factor = upstream, upstream.new_ones(())
+        if gradients is None:  # the loss came row by row, or the graph was retained
+            needs = ctx.needs_input_grad[3:]
             with exact_arithmetic(upstream.device):
-                gradients = ctx.evaluate(ctx.saved_tensors, ctx.needs_input_grad[2:])[1]
+                gradients = ctx.evaluate(ctx.saved_tensors, needs, row_weights)[1]
         if torch.is_grad_enabled():
-            upstream = upstream + _NoDerivative.apply(*ctx.saved_tensors)  # type: ignore[no-untyped-call]
-        if torch.is_grad_enabled() or torch._C._functorch.is_legacy_batchedtensor(upstream):
-            return None, None, *(g if g is None else g * upstream for g in gradients)
-        is_one = upstream.is_cpu and float(upstream) == 1
-        return None, None, *(g if g is None or is_one else g.mul_(upstream) for g in gradients)
+            factor = factor + _NoDerivative.apply(*ctx.saved_tensors, row_weights)  # type: ignore[no-untyped-call]
+        if torch.is_grad_enabled() or torch._C._functorch.is_legacy_batchedtensor(factor):
+            gradients = [g if g is None else g * factor for g in gradients]
+        elif not (factor.is_cpu and float(factor) == 1):
+            gradients = [g if g is None else g.mul_(factor) for g in gradients]
+        return None, None, None, *gradients
 
 
 class _NoDerivative(torch.autograd.Function):
