@@ -39,6 +39,8 @@ class Fit:
             the working dtype allows no lower error), "max_iter", "max_time", "interrupted"
             (Ctrl-C) or "diverged".
         history: One (step, seconds, error) record for the start and for each step.
+        error_is_estimate: True if ``error`` is from a sample of the entries, since an exact pass
+            would have overrun ``max_time``, or delayed Ctrl-C. ``model.error(X)`` is exact.
     """
 
     model: FactorModel
@@ -46,6 +48,7 @@ class Fit:
     n_iter: int
     stop_reason: StopReason
     history: list[Record] = field(repr=False)
+    error_is_estimate: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,6 +87,7 @@ class StackFit(Fit):
             n_iter=max(fit.n_iter for fit in fits),
             stop_reason=worst.stop_reason,
             history=[*map(Record, range(steps), seconds.tolist(), np.sqrt(squares).tolist())],
+            error_is_estimate=any(fit.error_is_estimate for fit in fits),
             fits=fits,
         )
 
