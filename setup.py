@@ -14,7 +14,7 @@ setup(
             depends=sorted(header.as_posix() for header in SOURCES.rglob("*.h")),
             extra_compile_args=["-O3", "-g0", "-ffp-contract=fast", "-pthread"],
             extra_link_args=["-pthread"],
-            py_limited_api=True,  # it uses no Python API at all, so one build serves every version
+            py_limited_api=True,  # it uses only the stable ABI, so one build serves every version
             optional=True,
         )
     ],

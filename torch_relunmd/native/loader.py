@@ -12,9 +12,11 @@ from ctypes import Structure, c_void_p
 
 import torch
 
+from .. import deadline
 from .structs import Machine
 
-_INTERFACE = 10
+_INTERFACE = 11
+_raise_again = ctypes.PYFUNCTYPE(None, *[c_void_p] * 3)(("PyErr_Restore", ctypes.pythonapi))
 
 
 class Library:
@@ -30,10 +32,15 @@ class Library:
         self.parallel = _torch_thread_pool()
 
     def call(self, name: str, dtype: torch.dtype, *arguments: Structure) -> None:
-        machine = Machine(
-            self.parallel, torch.get_num_threads(), self.instructions, dtype == torch.float64
-        )
+        """Long work pauses for signal handlers and ``deadline.check``, and raises what they do.
+
+        Its results are then unfinished.
+        """
+        threads, is_double, check = torch.get_num_threads(), dtype == torch.float64, deadline.check
+        machine = Machine(self.parallel, threads, self.instructions, is_double, id(check))
         if getattr(self.functions, name)(*map(ctypes.byref, (machine, *arguments))):
+            if machine.raised[0]:
+                _raise_again(*machine.raised)
             raise MemoryError("The CPU kernel ran out of memory; try a lower rank.")
 
 

@@ -27,6 +27,9 @@ class Machine(Structure):
         ("threads", c_int64),
         ("instructions", c_int64),
         ("is_double", c_int64),
+        ("check", c_void_p),
+        ("next_pause", c_double),
+        ("raised", c_void_p * 3),
     )
 
 

@@ -12,6 +12,7 @@ from typing import TypeAlias
 
 import torch
 
+from ... import deadline
 from ...linalg import exact_arithmetic
 from ...target import Target
 from ..interface import Entries, Factors, Residual, ResidualPass
@@ -46,7 +47,7 @@ def _tried(device: torch.device, dtype: torch.dtype, timed: bool) -> BackEnd | N
     try:
         from .fused import TritonPass
 
-        with exact_arithmetic(device):
+        with exact_arithmetic(device), deadline.until(math.inf):  # the verdict is kept
             if not all(_agrees(TritonPass, device, dtype, masked) for masked in (False, True)):
                 problem = "its result differs from plain torch's"
             elif timed and (ratio := _time_ratio(TritonPass, device, dtype)) > _SLOWER:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ... import deadline
 from ...linalg import Reading
 from ..interface import Entries, Factors, Residual
 from .tiling import TiledEntries, Tiling
@@ -38,6 +39,7 @@ class TiledPass:
         for number, (rows, columns) in enumerate(self._tiling):
             if self._upper and columns.stop <= rows.start:
                 continue
+            deadline.check()
             shape = rows.stop - rows.start, columns.stop - columns.start
             flat = buffer[: shape[0] * shape[1]]
             objective.link.latent(torch.mm(W[rows], H[:, columns], out=flat.view(shape)), offset)

@@ -5,7 +5,7 @@
 #include <stdint.h>
 
 /* Raise this, here and in native/loader.py, whenever a struct or an exported function changes. */
-#define NMD_INTERFACE 10
+#define NMD_INTERFACE 11
 
 /* A strided matrix; data is NULL where the caller has none. Strides count elements. */
 typedef struct {
@@ -25,6 +25,9 @@ typedef void (*Parallel)(void (*body)(void *), void *data, unsigned threads, uns
 typedef struct {
     Parallel parallel; /* NULL: start threads of our own */
     int64_t threads, instructions, is_double;
+    void *check;       /* a Python function, which long work calls in each pause */
+    double next_pause; /* 0 at first */
+    void *raised[3];   /* result: an exception from a pause, as PyErr_Fetch gives it */
 } Machine;
 
 enum { SQUARED, HUBER, KL, LOSSES };

@@ -8,6 +8,7 @@
 #endif
 
 #include "attention/job.h"
+#include "interrupts.h"
 #include "job.h"
 #include "memory.h"
 #include "threads.h"
@@ -29,6 +30,8 @@ enum {
     NONZEROS_PER_VISIT = 32, /* on a shortlist, strips widen until a row has so many in each */
     SCREEN_ROWS = 96,        /* so many share each reading of H; a multiple of BAND */
     WHOLE_ROW_SHARE = 4,     /* a row with more than one in so many entries positive counts as whole */
+    STEP_ENTRIES = 1 << 23,  /* the most that a row of tiles on a shortlist visits between pauses */
+    STEP_MATRICES = 16,      /* of a batch, between pauses */
     PIECE = 2048,            /* entries of each vector at a time; a few pieces fit the L1 cache */
     WORK_PER_PART = 1 << 18, /* multiplications below which another thread does not pay */
 };
@@ -77,6 +80,11 @@ static inline int64_t round_up(int64_t a, int64_t b) { return divide_up(a, b) * 
 static inline Range share_of(int64_t length, int64_t part, int64_t parts, int64_t unit) {
     const int64_t units = divide_up(length, unit);
     return (Range){units * part / parts * unit, least(units * (part + 1) / parts * unit, length)};
+}
+
+/* What one step takes of a part's share. */
+static inline Range step_of(Range own, int64_t step, int64_t size) {
+    return (Range){own.first + step * size, least(own.first + (step + 1) * size, own.end)};
 }
 
 /* The lowest `count` bits of a word, for any count. */
@@ -192,11 +200,11 @@ int nmd_byte_depth(void) {
 #endif
 }
 
-/* These return 1 if memory ran out, else 0. */
-#define EXPORT(name, Job)                                                      \
-    int nmd_##name(const Machine *machine, Job *job) {                         \
-        static int (*const variants[][2])(const Machine *, Job *) = VARIANTS(name); \
-        return variants[machine->instructions][machine->is_double](machine, job); \
+/* These return 1 if memory ran out or they were interrupted, else 0. */
+#define EXPORT(name, Job)                                                               \
+    int nmd_##name(Machine *machine, Job *job) {                                        \
+        static __typeof__(&name##_portable_float) const variants[][2] = VARIANTS(name); \
+        return variants[machine->instructions][machine->is_double](machine, job);       \
     }
 
 EXPORT(invert_batch, Batch)
@@ -205,13 +213,13 @@ EXPORT(direction, Direction)
 EXPORT(thin_product, Product)
 EXPORT(attend, Attention)
 
-int nmd_residual_pass(const Machine *machine, const Entries *entries, Pass *pass) {
-    static int (*const variants[][2])(const Machine *, const Entries *, Pass *) =
+int nmd_residual_pass(Machine *machine, const Entries *entries, Pass *pass) {
+    static int (*const variants[][2])(Machine *, const Entries *, Pass *) =
         VARIANTS(residual_pass);
     return variants[machine->instructions][machine->is_double](machine, entries, pass);
 }
 
-int nmd_screen(const Machine *machine, Screen *screen) {
+int nmd_screen(Machine *machine, Screen *screen) {
     static const Signs variants[][2] = VARIANTS(signs);
     const Signs *own = variants[machine->instructions];
     Signs signs = own[machine->is_double];

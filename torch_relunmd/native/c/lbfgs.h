@@ -1,7 +1,8 @@
-/* One step of L-BFGS in its compact form. Functions return 1 if memory ran out, else 0. */
+/* One step of L-BFGS in its compact form.
+ * Functions return 1 if memory ran out or they were interrupted, else 0. */
 
 /* result = from · the preconditioner, without gamma. */
-FUNCTION int NAME(precondition)(const Machine *machine, const Direction *job, REAL *from, REAL *result) {
+FUNCTION int NAME(precondition)(Machine *machine, const Direction *job, REAL *from, REAL *result) {
     const int64_t rank = job->rank, rows = job->W_rows + job->H_columns, split = job->W_rows * rank;
     int failed = 0;
     if (job->blocks) failed |= NAME(multiply_batch)(machine, &(Batch){job->blocks, from, result, rows, rank});
@@ -42,14 +43,14 @@ INLINE const void **NAME(pair_up)(const void **list, const REAL *rows, int64_t c
 }
 
 /* result = weights[0] · first + Σ weights[1 + i] · rows[i]. It may be one of those. */
-FUNCTION int NAME(add_up_rows)(const Machine *machine, const void **list, double *weights, const REAL *first,
+FUNCTION int NAME(add_up_rows)(Machine *machine, const void **list, double *weights, const REAL *first,
                                const REAL *rows, int64_t count, int64_t length, REAL *result) {
     list[0] = first;
     for (int64_t i = 0; i < count; i++) list[1 + i] = rows + i * length;
     return NAME(combine)(machine, &(Vectors){list, weights, 1 + count, length, result});
 }
 
-FUNCTION int NAME(direction)(const Machine *machine, Direction *job) {
+FUNCTION int NAME(direction)(Machine *machine, Direction *job) {
     const int64_t factors = (job->W_rows + job->H_columns) * job->rank, n = factors + job->has_offset;
     const int64_t k = job->capacity, count = least(job->seen, k), room = 2 * k + 3;
     const REAL *R_inverse = job->R_inverse, *diagonal = job->diagonal, *x = job->x, *plain = job->gradient;
@@ -62,6 +63,7 @@ FUNCTION int NAME(direction)(const Machine *machine, Direction *job) {
     REAL *gradient = job->next_x; /* which is not needed until the end */
     prefer_huge_pages(first, n * sizeof(REAL));
 
+    if (job->add_up) pause_no_more(machine); /* the other processes would wait for ever */
     int failed = NAME(add_up_rows)(machine, list, (double[]){1, job->l2}, plain, x, job->l2 != 0, n, gradient);
     if (job->has_offset) gradient[factors] = plain[factors];
     end = NAME(pair_up)(list, S, count, n, gradient);
@@ -78,7 +80,7 @@ FUNCTION int NAME(direction)(const Machine *machine, Direction *job) {
     }
     failed |= NAME(dots)(machine, &(Vectors){list, found, (end - list) / 2, n, NULL});
     if (job->add_up && count) job->add_up(found, (end - list) / 2);
-    if (job->waiting) NAME(take_in)(job, count, found + count, job->refit ? found[2 * count] : 0);
+    if (job->waiting && !failed) NAME(take_in)(job, count, found + count, job->refit ? found[2 * count] : 0);
 
     weights[0] = 1;
     for (int64_t i = 0; i < count; i++) {
@@ -91,6 +93,11 @@ FUNCTION int NAME(direction)(const Machine *machine, Direction *job) {
     NAME(pair_up)(list, Y, count, n, first);
     failed |= NAME(dots)(machine, &(Vectors){list, found, count, n, NULL});
     if (job->add_up && count) job->add_up(found, count);
+    if (failed) {
+        free(found);
+        return 1;
+    }
+    pause_no_more(machine); /* up to here, a second try gives the same; now the oldest step is lost */
 
     const double gamma = *(REAL *)job->gamma;
     weights[0] = -gamma;

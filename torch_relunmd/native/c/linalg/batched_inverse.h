@@ -16,13 +16,13 @@ INLINE void NAME(invert)(REAL *A, int64_t rank, int64_t padded, REAL *column) {
     }
 }
 
-FUNCTION void NAME(invert_part)(void *context, int64_t part) {
+FUNCTION int NAME(invert_some)(void *context, int64_t part, int64_t step) {
     const Split *split = context;
     const Batch *batch = split->job;
-    const int64_t count = batch->count, rank = batch->rank;
-    const int64_t padded = round_up(rank, LANES);
+    const int64_t rank = batch->rank, padded = round_up(rank, LANES);
+    const Range own = share_of(batch->count, part, split->parts, 1), now = step_of(own, step, STEP_MATRICES);
     REAL *A = (REAL *)split->scratch + part * (rank + 2) * padded;
-    for (int64_t b = count * part / split->parts; b < count * (part + 1) / split->parts; b++) {
+    for (int64_t b = now.first; b < now.end; b++) {
         REAL *matrix = (REAL *)batch->matrices + b * rank * rank;
         if (batch->rows) {
             const REAL *triangle = (const REAL *)batch->rows + b * (rank * (rank + 1) / 2);
@@ -40,9 +40,10 @@ FUNCTION void NAME(invert_part)(void *context, int64_t part) {
         NAME(invert)(A, rank, padded, A + rank * padded);
         for (int64_t i = 0; i < rank; i++) NAME(unpad)(matrix + i * rank, A + i * padded, rank, 0);
     }
+    return now.end < own.end;
 }
 
-FUNCTION int NAME(invert_batch)(const Machine *machine, Batch *batch) {
+FUNCTION int NAME(invert_batch)(Machine *machine, Batch *batch) {
     const int64_t rank = batch->rank, padded = round_up(rank, LANES);
     const double work = 8.0 * batch->count * rank * rank * padded;
     Split split = {batch, parts_for(machine, work, batch->count), NULL};
@@ -50,17 +51,17 @@ FUNCTION int NAME(invert_batch)(const Machine *machine, Batch *batch) {
     if (!memory) return 1;
     split.scratch = aligned(memory);
     prefer_huge_pages(batch->matrices, batch->count * rank * rank * sizeof(REAL));
-    run_parts(machine, NAME(invert_part), &split, split.parts);
+    const int failed = run_steps(machine, NAME(invert_some), &split, split.parts);
     free(memory);
-    return 0;
+    return failed;
 }
 
-FUNCTION void NAME(outer_triangles_part)(void *context, int64_t part) {
+FUNCTION int NAME(some_outer_triangles)(void *context, int64_t part, int64_t step) {
     const Split *split = context;
     const Batch *batch = split->job;
     const int64_t rank = batch->rank, size = rank * (rank + 1) / 2;
-    const Range own = share_of(batch->count, part, split->parts, 1);
-    for (int64_t b = own.first; b < own.end; b++) {
+    const Range own = share_of(batch->count, part, split->parts, 1), now = step_of(own, step, STEP_MATRICES);
+    for (int64_t b = now.first; b < now.end; b++) {
         const REAL *row = (const REAL *)batch->rows + b * rank;
         REAL *to = (REAL *)batch->result + b * size;
         for (int64_t i = 0; i < rank; to += rank - i, i++)
@@ -69,21 +70,22 @@ FUNCTION void NAME(outer_triangles_part)(void *context, int64_t part) {
             else
                 for (int64_t j = i; j < rank; j++) to[j - i] = row[i] * row[j];
     }
+    return now.end < own.end;
 }
 
-FUNCTION int NAME(outer_triangles)(const Machine *machine, Batch *batch) {
+FUNCTION int NAME(outer_triangles)(Machine *machine, Batch *batch) {
     const int64_t entries = batch->count * (batch->rank * (batch->rank + 1) / 2);
     Split split = {batch, parts_for(machine, 8.0 * entries, batch->count), NULL};
     prefer_huge_pages(batch->result, entries * sizeof(REAL));
-    run_parts(machine, NAME(outer_triangles_part), &split, split.parts);
-    return 0;
+    return run_steps(machine, NAME(some_outer_triangles), &split, split.parts);
 }
 
-FUNCTION void NAME(multiply_batch_part)(void *context, int64_t part) {
+FUNCTION int NAME(multiply_some)(void *context, int64_t part, int64_t step) {
     const Split *split = context;
     const Batch *batch = split->job;
     const int64_t count = batch->count, rank = batch->rank;
-    for (int64_t b = count * part / split->parts; b < count * (part + 1) / split->parts; b++) {
+    const Range own = share_of(count, part, split->parts, 1), now = step_of(own, step, STEP_MATRICES);
+    for (int64_t b = now.first; b < now.end; b++) {
         const REAL *matrix = (REAL *)batch->matrices + b * rank * rank;
         const REAL *from = (REAL *)batch->rows + b * rank;
         for (int64_t j = 0; j < rank; j += LANES) {
@@ -97,11 +99,11 @@ FUNCTION void NAME(multiply_batch_part)(void *context, int64_t part) {
             NAME(store_first)((REAL *)batch->result + b * rank + j, sum, width);
         }
     }
+    return now.end < own.end;
 }
 
-FUNCTION int NAME(multiply_batch)(const Machine *machine, Batch *batch) {
+FUNCTION int NAME(multiply_batch)(Machine *machine, Batch *batch) {
     const double work = 4.0 * batch->count * batch->rank * round_up(batch->rank, LANES);
     Split split = {batch, parts_for(machine, work, batch->count), NULL};
-    run_parts(machine, NAME(multiply_batch_part), &split, split.parts);
-    return 0;
+    return run_steps(machine, NAME(multiply_some), &split, split.parts);
 }

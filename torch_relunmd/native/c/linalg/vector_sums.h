@@ -24,7 +24,8 @@ FUNCTION void NAME(dots_part)(void *context, int64_t part) {
     }
 }
 
-FUNCTION int NAME(dots)(const Machine *machine, Vectors *job) {
+FUNCTION int NAME(dots)(Machine *machine, Vectors *job) {
+    if (interrupted(machine)) return 1;
     const int64_t parts = parts_for(machine, 2.0 * job->count * job->length, job->length / PIECE + 1);
     const int64_t stride = round_up(job->count, 8);
     double *sums = malloc((parts * stride + 1) * sizeof(double));
@@ -60,7 +61,8 @@ FUNCTION void NAME(combine_part)(void *context, int64_t part) {
     }
 }
 
-FUNCTION int NAME(combine)(const Machine *machine, Vectors *job) {
+FUNCTION int NAME(combine)(Machine *machine, Vectors *job) {
+    if (interrupted(machine)) return 1;
     const int64_t parts = parts_for(machine, 2.0 * job->count * job->length, job->length / PIECE + 1);
     REAL *weights = malloc(job->count * sizeof(REAL));
     if (!weights) return 1;

@@ -69,19 +69,19 @@ FUNCTION void NAME(sweep_tile_row)(const Sweep *sweep, NAME(Scratch) scratch, in
                     scratch.E_right + i * right_width, columns, sweep->first > 0);
 }
 
-FUNCTION void NAME(sweep_strip)(void *context, int64_t part) {
+FUNCTION int NAME(sweep_strip)(void *context, int64_t part, int64_t step) {
     const Sweep *sweep = context;
     NAME(Scratch) scratch = NAME(scratch)(sweep, part);
-    if (sweep->first == 0) {
+    if (sweep->first == 0 && step == 0) {
         /* Padding rows and columns are multiplied too, and their results dropped. */
         memset(scratch.tile, 0, (char *)scratch.left_E - (char *)scratch.tile);
         memset(scratch.marks, 0, sweep->row_room);
         scratch.tile->rule = NAME(rule)(&sweep->entries->objective, sweep->pass);
     }
-    memset(scratch.left_E, 0, round_up(sweep->width, BAND) * sweep->left_width * sizeof(REAL));
-    const int64_t step = sweep->parts * sweep->tile_height;
-    for (int64_t top = part * sweep->tile_height; top < sweep->pass->W.rows; top += step)
-        NAME(sweep_tile_row)(sweep, scratch, top);
+    if (step == 0) memset(scratch.left_E, 0, round_up(sweep->width, BAND) * sweep->left_width * sizeof(REAL));
+    const int64_t top = (step * sweep->parts + part) * sweep->tile_height;
+    if (top < sweep->pass->W.rows) NAME(sweep_tile_row)(sweep, scratch, top);
+    return top < sweep->pass->W.rows;
 }
 
 /* Add the threads' shares of left @ E, in a fixed order. */
@@ -99,7 +99,7 @@ FUNCTION void NAME(reduce_strip)(void *context, int64_t part) {
         NAME(unpad)((REAL *)sweep->pass->left_E + (sweep->first + j) * rows, sum + j * padded, rows, 0);
 }
 
-FUNCTION int NAME(residual_pass)(const Machine *machine, const Entries *entries, Pass *pass) {
+FUNCTION int NAME(residual_pass)(Machine *machine, const Entries *entries, Pass *pass) {
     const int64_t m = pass->W.rows, n = pass->H.columns, rank = pass->W.columns;
     const int is_signed = entries->objective.is_signed != 0;
     Sweep sweep = {.entries = entries, .pass = pass, .offset = is_signed ? 0 : pass->offset};
@@ -119,6 +119,7 @@ FUNCTION int NAME(residual_pass)(const Machine *machine, const Entries *entries,
         strip = most(strip, divide_up(n, most(visits, divide_up(sweep.parts, 4))));
     }
     sweep.strip = strip = round_up(least(n, strip), TILE_COLUMNS);
+    if (list) sweep.tile_height = least(sweep.tile_height, round_up(divide_up(STEP_ENTRIES, strip), BAND));
     sweep.row_room = list ? strip + 64 : 0; /* read by whole words of bits */
     const int shares_H = list && is_transpose(&pass->right, &pass->H);
     const int64_t H_size = strip * (list ? sweep.rank_width : rank);
@@ -146,7 +147,10 @@ FUNCTION int NAME(residual_pass)(const Machine *machine, const Entries *entries,
             sweep.first_whole_column =
                 count_below(list->whole_columns, list->whole_column_count, sweep.first);
         run_parts(machine, NAME(pack_strip), &sweep, sweep.parts);
-        run_parts(machine, NAME(sweep_strip), &sweep, sweep.parts);
+        if (run_steps(machine, NAME(sweep_strip), &sweep, sweep.parts)) {
+            free(memory);
+            return 1;
+        }
         if (pass->left.data) run_parts(machine, NAME(reduce_strip), &sweep, sweep.parts);
     }
     for (int k = 0; k < 4; k++) {

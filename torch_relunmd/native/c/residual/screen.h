@@ -107,40 +107,41 @@ static void search_clusters(const Screening *job, int64_t top, int64_t height, i
     }
 }
 
-static void screen_part(void *context, int64_t part) {
+static int screen_rows(void *context, int64_t part, int64_t step) {
     Screening *job = context;
     const Screen *screen = job->screen;
     const int64_t m = screen->rows, n = screen->columns, room = job->row_room;
     int32_t *found = job->found + part * (SCREEN_ROWS + 1) * room;
-    for (int64_t top = part * SCREEN_ROWS; top < m; top += job->parts * SCREEN_ROWS) {
-        const int64_t height = least(SCREEN_ROWS, m - top);
-        int64_t counts[SCREEN_ROWS] = {0};
-        if (screen->bounds)
-            search_clusters(job, top, height, found, counts);
-        else
-            for (int64_t j = screen->upper ? top / 64 * 64 : 0; j < n; j += 64)
-                search_block(job, top, height, j, found, counts);
-        for (int64_t i = 0; i < height; i++) {
-            const int64_t row = row_at(&screen->list, top + i);
-            int32_t *columns = found + i * room;
-            if (screen->fine_W && counts[i] < room) counts[i] = sift_row(screen, top + i, columns, counts[i]);
-            if (screen->bounds && counts[i] < room)
-                counts[i] = restore_order(screen, row, columns, counts[i], found + SCREEN_ROWS * room);
-            keep_row(job, row, columns, counts[i]);
-        }
+    const int64_t top = (step * job->parts + part) * SCREEN_ROWS;
+    if (top >= m) return 0;
+    const int64_t height = least(SCREEN_ROWS, m - top);
+    int64_t counts[SCREEN_ROWS] = {0};
+    if (screen->bounds)
+        search_clusters(job, top, height, found, counts);
+    else
+        for (int64_t j = screen->upper ? top / 64 * 64 : 0; j < n; j += 64)
+            search_block(job, top, height, j, found, counts);
+    for (int64_t i = 0; i < height; i++) {
+        const int64_t row = row_at(&screen->list, top + i);
+        int32_t *columns = found + i * room;
+        if (screen->fine_W && counts[i] < room) counts[i] = sift_row(screen, top + i, columns, counts[i]);
+        if (screen->bounds && counts[i] < room)
+            counts[i] = restore_order(screen, row, columns, counts[i], found + SCREEN_ROWS * room);
+        keep_row(job, row, columns, counts[i]);
     }
+    return 1;
 }
 
-static int screen_with(Signs signs, Signs bound_signs, const Machine *machine, const Screen *screen) {
+static int screen_with(Signs signs, Signs bound_signs, Machine *machine, const Screen *screen) {
     const double work = (double)screen->rows * screen->columns * (screen->rank + 8);
     Screening job = {screen, signs, bound_signs};
     job.parts = parts_for(machine, work, divide_up(screen->rows, SCREEN_ROWS));
     job.row_room = screen->columns / WHOLE_ROW_SHARE + 65;
     job.found = malloc(job.parts * (SCREEN_ROWS + 1) * job.row_room * sizeof(int32_t));
     if (!job.found) return 1;
-    run_parts(machine, screen_part, &job, job.parts);
+    const int failed = run_steps(machine, screen_rows, &job, job.parts);
     free(job.found);
-    return 0;
+    return failed;
 }
 
 #ifdef __x86_64__
