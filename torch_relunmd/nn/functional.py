@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch._compile import _disable_dynamo
 from torch.nn.functional import pad
+from torch.nn.parallel import DistributedDataParallel
 
 from ..kernels import Factors, Loss, row_blocks
 from ..kernels.dispatch import back_end
@@ -49,7 +50,7 @@ def latent_loss(
     float32, also under autocast, and has no second derivative.
 
     Args:
-        hidden: (..., features).
+        hidden: (..., features); a sparse one is made dense.
         weight: (outputs, features); a parameter, or the output of another network.
         targets: (..., outputs), nowhere negative: a dense or sparse tensor, an array or a SciPy
             matrix. Repeated entries of a sparse one add up. They get no gradient.
@@ -61,27 +62,31 @@ def latent_loss(
         zero_weight: The weight of every zero.
         weights: Like ``targets``; only its values at their nonzeros count.
         mask: Like ``targets``; False marks an entry as unknown.
-        sparse: Give ``weight`` a sparse gradient, with only the rows that are not zero.
+        sparse: Give ``weight`` a sparse gradient, with only the rows that are not zero. It is dense
+            all the same for a weight that is no parameter, and under DDP, which takes a sparse one
+            only from an embedding.
     """
     if reduction not in ("mean", "sum", "none"):
         raise ValueError(f'reduction must be "mean", "sum" or "none", but is {reduction!r}.')
-    check_layer(hidden, weight, bias)
+    rows = checked_rows(hidden, weight, bias)
     objective = read_objective(False, ceiling, loss, zero_weight)
     dtype = torch.float64 if torch.float64 in (hidden.dtype, weight.dtype) else torch.float32
-    rows, shape = hidden.reshape(-1, weight.shape[1]), (*hidden.shape[:-1], len(weight))
+    shape = *hidden.shape[:-1], len(weight)
     X = as_rows(targets, shape, "targets")
     weights = None if weights is None else as_rows(weights, shape, "weights")
     mask = None if mask is None else as_rows(mask, shape, "mask")
-    scorer = _Scorer(None, 1.0, 1 / max(len(rows), 1) if reduction == "mean" else 1.0, sparse)
+    sparse = sparse and weight.is_leaf and DistributedDataParallel._get_active_ddp_module() is None
+    scorer = _Scorer(None, 1 / max(len(rows), 1) if reduction == "mean" else 1.0, sparse)
     if len(rows):
         with exact_arithmetic(weight.device):
             target = batch_target(
                 X, ceiling, weights=weights, mask=mask, dtype=dtype, device=weight.device
             )
             known = target.mask and target.mask._replace(entries=target.mask.entries.transposed())
-            scaled = objective.scaled_for(target)
-            scorer.entries = Entries(target.nonzeros.transposed(), known, scaled)
-            scorer.scale = target.scale
+            # A network's scores need not be of its targets' size, so those stay in their own units.
+            entries = target.nonzeros.transposed()
+            entries.values.mul_(target.scale)
+            scorer.entries = Entries(entries, known, objective.suited_to(target))
     biases = (rows.new_zeros(()) if bias is None else bias).expand(len(weight))
     per_row = scorer.row_losses if reduction == "none" else None
     result = differentiable(scorer.evaluate, rows.to(dtype), weight, biases, per_row=per_row)
@@ -90,18 +95,22 @@ def latent_loss(
     return result.view(shape[:-1]) if reduction == "none" else result
 
 
-def check_layer(hidden: Tensor, weight: Tensor, bias: Tensor | None) -> None:
-    """The weight's values are left for later, since reading them takes long."""
+def checked_rows(hidden: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    """``hidden`` as a matrix. The weight's values are left for later: reading them takes long."""
+    for name, given in ("hidden", hidden), ("weight", weight), ("bias", bias):
+        if not isinstance(given, Tensor | None if name == "bias" else Tensor):
+            raise TypeError(f"{name} must be a tensor, not a {type(given).__name__}.")
     shapes = [None if tensor is None else tuple(tensor.shape) for tensor in (hidden, weight, bias)]
     fits = weight.ndim == 2 and hidden.shape[-1:] == weight.shape[1:]
-    if not fits or shapes[2] not in (None, (), weight.shape[:1]):
+    if not fits or shapes[2] not in (None, (), (1,), weight.shape[:1]):
         raise ValueError(
             "hidden, weight and bias must have the shapes (..., features), (outputs, features) and "
             f"(outputs,), but have {shapes[0]}, {shapes[1]} and {shapes[2]}."
         )
     if hidden.device != weight.device:
         raise ValueError(f"hidden is on {hidden.device}, but weight on {weight.device}; move one.")
-    check_finite(hidden=hidden)
+    check_finite(hidden=(hidden := hidden.to_dense()))
+    return hidden.reshape(-1, weight.shape[1])
 
 
 def check_finite(**tensors: Tensor | None) -> None:
@@ -122,7 +131,6 @@ class _Scorer:
     """
 
     entries: Entries | None  # of the transposed targets; None for an empty batch
-    scale: float  # of their units
     factor: float
     sparse: bool
 
@@ -131,9 +139,9 @@ class _Scorer:
     ) -> tuple[Tensor, Any]:
         """The loss, and its gradients; with ``row_weights``, those of that sum of the rows'."""
         (hidden, weight, bias), (for_hidden, for_weight, for_bias) = tensors, needs
-        slope = 2 * self.factor * self.scale * (1 if row_weights is None else row_weights[:, None])
+        slope = 2 * self.factor * (1 if row_weights is None else row_weights[:, None])
         extended = pad(hidden, (0, 1), value=1.0)
-        H, right = (extended / self.scale).T.contiguous(), extended * slope
+        H, right = extended.T.contiguous(), extended * slope
         total, d_hidden, d_bias = 0.0, torch.zeros_like(hidden), hidden.new_zeros(len(bias))
         d_weight = None
         if for_weight and not self.sparse:
@@ -170,11 +178,11 @@ class _Scorer:
                 is_coalesced=True,
             )
         gradients = d_hidden * slope if for_hidden else None, d_weight, d_bias if for_bias else None
-        return hidden.new_tensor(total * self.factor * self.scale**2), gradients
+        return hidden.new_tensor(total * self.factor), gradients
 
     def row_losses(self, hidden: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
         """The pass gives only their sum, so these come from the objective in plain torch."""
-        losses, H = hidden.new_zeros(len(hidden)), pad(hidden, (0, 1), value=1.0).T / self.scale
+        losses, H = hidden.new_zeros(len(hidden)), pad(hidden, (0, 1), value=1.0).T
         for _, (nonzeros, mask, objective, _), block in self._blocks(hidden, weight, bias):
             for outputs, x in row_blocks(nonzeros, mask):
                 theta, part = block[outputs] @ H, nonzeros.row_range(outputs)
@@ -182,7 +190,7 @@ class _Scorer:
                 costs, places = costs.flatten() * objective.zero_weight, part.flat_index()
                 costs[places] = objective.costs(theta.flatten()[places], 0.0, *part[3:]).latent
                 losses += costs.view_as(x).masked_fill_(x.isnan(), 0).sum(0)
-        return losses * self.scale**2
+        return losses
 
     def _blocks(
         self, hidden: Tensor, weight: Tensor, bias: Tensor

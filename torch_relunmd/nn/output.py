@@ -7,7 +7,6 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 from torch._compile import _disable_dynamo
-from torch.nn.parallel import DistributedDataParallel
 
 from .. import checks
 from ..kernels import Loss, top_entries
@@ -33,8 +32,8 @@ class NMDOutput(nn.Module):
         bias: Whether it has one.
         loss: As ``decompose`` takes it. A scale that is not given comes from each batch.
         zero_weight: The weight of every zero.
-        sparse: Give ``weight`` a sparse gradient, as ``nn.Embedding`` does. Under DDP, which
-            takes one only from an embedding, it is dense.
+        sparse: Give ``weight`` a sparse gradient, as ``nn.Embedding`` does. The bias keeps a dense
+            one. So does the weight under DDP, which takes a sparse one only from an embedding.
         device: Where the parameters are made.
         dtype: Theirs.
 
@@ -111,7 +110,7 @@ class NMDOutput(nn.Module):
             zero_weight=self.zero_weight,
             weights=weights,
             mask=mask,
-            sparse=self.sparse and DistributedDataParallel._get_active_ddp_module() is None,
+            sparse=self.sparse,
         )
 
     def topk(self, hidden: Tensor, k: int, exclude: Matrix | None = None) -> tuple[Tensor, Tensor]:
@@ -131,8 +130,7 @@ class NMDOutput(nn.Module):
 def _topk(
     hidden: Tensor, weight: Tensor, bias: Tensor | None, k: int, exclude: Matrix | None
 ) -> tuple[Tensor, Tensor]:
-    functional.check_layer(hidden, weight, bias)
-    rows, batch, left_out = hidden.reshape(-1, weight.shape[1]), hidden.shape[:-1], None
+    rows, batch, left_out = functional.checked_rows(hidden, weight, bias), hidden.shape[:-1], None
     if exclude is not None and len(rows):
         X = as_rows(exclude, (*batch, len(weight)), "exclude")
         found = nonzeros(X, torch.float32)

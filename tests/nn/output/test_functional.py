@@ -77,6 +77,23 @@ def test_kl_is_the_poisson_deviance(reduction):
     assert_close(found.sum(), (X * (X / theta).log() - X + theta).sum())
 
 
+@pytest.mark.parametrize(("size", "ceiling"), [(1e-30, None), (1e30, 0.7), (1e8, None)])
+def test_targets_may_be_of_any_size_beside_the_scores(back_end, size, ceiling):
+    hidden, weight, bias = tensors = layer(dtype=torch.float32)
+    X = size * dense.sparse_noise(6, 20).float()
+    wanted = misses(hidden @ weight.T + bias, X, ceiling).square().sum() / 6
+    found = latent_loss(hidden, weight, X, bias, ceiling)
+    assert_close(with_gradients(found, tensors), with_gradients(wanted, tensors))
+
+
+def test_sparse_features_and_a_sparse_gradient_asked_for_a_computed_weight():
+    (hidden, weight, _), X = layer(), dense.sparse_noise(6, 20)
+    features = hidden.detach().relu()
+    found = latent_loss(features.to_sparse(), weight / weight.norm(), X, sparse=True)
+    wanted = misses(features @ weight.T / weight.norm(), X).square().sum() / 6
+    assert_close(with_gradients(found, [weight]), with_gradients(wanted, [weight]))
+
+
 def test_a_graph_decoder_has_one_tensor_on_both_sides():
     Z, offset = layer(20)[0], torch.tensor(-1.0, dtype=torch.float64, requires_grad=True)
     A = dense.random_mask(20, 20, 0.2)
@@ -155,6 +172,7 @@ def test_bad_input_is_named(back_end):
         ({"weights": -X}, "weights has negative"),
         ({"hidden": X}, r"\(6, 20\), \(20, 4\)"),
         ({"bias": X[0, :3]}, r"\(3,\)"),
+        ({"bias": 0.5}, "bias must be a tensor"),
         ({"reduction": "batchmean"}, "reduction"),
         ({"ceiling": 0}, "ceiling"),
         ({"loss": "bce"}, "Unknown loss"),
