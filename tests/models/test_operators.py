@@ -78,6 +78,27 @@ def test_other_kinds_of_operand(model, convert, monkeypatch):
         assert_close(*slopes)
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # torch's own, in forward mode
+@pytest.mark.parametrize("frozen", [False, True])
+def test_a_product_under_function_transforms(model, frozen):
+    A, v = model.requires_grad_(not frozen)().detach(), operand(model.shape[1])
+    assert_close(torch.func.hessian(lambda v: (model @ v).square().sum())(v), 2 * A.T @ A)
+    assert_close(torch.func.vmap(lambda u: u @ model)(A.T), A.T @ A)
+
+
+def test_a_frozen_model_stays_sparse_in_a_compiled_network():
+    model, V = MODELS["general"]().requires_grad_(False), operand(23, 2)
+    assert_close(torch.compile(lambda V: model @ V.sin(), backend="eager")(V), model() @ V.sin())
+    assert operator._kept[model].both_ways is not None
+
+
+def test_a_wrong_operand_is_named(model):
+    V = operand(model.shape[1], 2)
+    for wrong, words in (V[1:], "rows"), (V * 1j, "complex"), (model.T, "to_sparse"):
+        with pytest.raises((TypeError, ValueError), match=words):
+            model @ wrong
+
+
 def test_a_wide_sparse_operand_is_never_dense():
     model = nmd.ReLUNMD((10, 20_000), 2, seed=0)
     V = sp.random_array((20_000, 300), density=1e-3, random_state=0, dtype="f")

@@ -8,8 +8,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
+import numpy as np
 import torch
 from torch import Tensor, nn
+from torch._compile import _disable_dynamo
 from torch.utils.checkpoint import checkpoint
 
 from ..kernels.reconstruction import Tile, nonzeros_of
@@ -33,7 +35,8 @@ class MatrixModule(nn.Module):
         """``self() @ V`` for a dense or sparse V of shape (n,) or (..., n, k); ``V @ self`` too.
 
         The result is dense, in the matrix's dtype. The matrix itself never is, except for second
-        derivatives. While no gradient is asked of it, a sparse one keeps its nonzeros as CSR.
+        derivatives, forward mode and ``torch.func``. While no gradient is asked of it, a sparse one
+        keeps its nonzeros as CSR.
         """
         return _product(self, V, transposed=False, from_left=False)
 
@@ -75,7 +78,12 @@ class Transpose:
         return _product(self.T, V, transposed=True, from_left=True)
 
 
+@_disable_dynamo  # which would unroll the tiles, and could keep no nonzeros
 def _product(matrix: MatrixModule, given: Matrix, transposed: bool, from_left: bool) -> Tensor:
+    if isinstance(given, MatrixModule | Transpose):
+        raise TypeError("One side of a product must be a plain matrix, such as model.to_sparse().")
+    if given.is_complex() if isinstance(given, Tensor) else np.iscomplexobj(given):
+        raise TypeError("V is complex; multiply its real and imaginary parts in turn.")
     (shape, dtype, device), flipped = matrix._outline(), transposed != from_left
     V, (m, n) = as_torch(given, dtype, device), shape[::-1] if flipped else shape
     axis = -1 if from_left or V.ndim == 1 else -2
@@ -90,7 +98,9 @@ def _product(matrix: MatrixModule, given: Matrix, transposed: bool, from_left: b
         block = (block.to_dense() if block.is_sparse else block).movedim(axis, 0)
         flat = block.reshape(n, math.prod(block.shape[1:]))
         with without_autocast(device):
-            if kept is None or not flat.numel():
+            if is_traced() and not torch.compiler.is_compiling():  # no custom function will do
+                found: Tensor = (matrix().T if flipped else matrix()) @ flat
+            elif kept is None or not flat.numel():
                 found = matrix._times(flat, flipped)
             else:
                 found = _SparseProduct.apply(flat, *kept[:: -1 if flipped else 1])  # type: ignore[no-untyped-call]
