@@ -68,6 +68,14 @@ def test_the_classifier_example(run):
     assert float(run("examples/classifier.py --quick").split()[-1]) > 70
 
 
+def test_the_tagging_example(run):
+    assert float(run("examples/tagging.py --epochs 4").split()[-1]) > 0.5
+
+
+def test_the_autoencoder_example(run):
+    assert float(run("examples/autoencoder.py --epochs 40").split()[-1]) > 0.85
+
+
 def test_the_language_model_example(run):
     shown = run("examples/language_model.py --quick")
     before, after = map(float, re.search(r"perplexity (.+) before, (.+) after", shown).groups())
