@@ -1,5 +1,7 @@
 """The Triton back end: on a CUDA device if there is one, and else in Triton's interpreter."""
 
+import functools
+import importlib.util
 import json
 import math
 import os
@@ -10,6 +12,7 @@ from pathlib import Path
 from unittest import mock
 
 import dense
+import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
@@ -17,7 +20,8 @@ from hypothesis import strategies as st
 from pass_cases import cases, check, check_objective, objective_cases
 
 import torch_relunmd as nmd
-from torch_relunmd.kernels import Factors, residual_pass
+from torch_relunmd import deadline
+from torch_relunmd.kernels import Factors, Objective, residual_pass
 from torch_relunmd.kernels.cuda import trial
 from torch_relunmd.kernels.interface import Entries
 
@@ -44,10 +48,8 @@ def deterministic(request):
 
 
 @pytest.fixture
-def untried():
-    trial._tried.cache_clear()
-    yield
-    trial._tried.cache_clear()
+def untried(monkeypatch):
+    monkeypatch.setattr(trial, "_tried", functools.cache(trial._tried.__wrapped__))
 
 
 def back_end(**options):
@@ -153,6 +155,64 @@ def test_a_faulty_kernel_is_replaced_after_one_warning(untried, monkeypatch, fau
     assert [said in str(own.message) for own in caught] == [True]
 
 
+def with_a_fault(folder, right, wrong):
+    """A copy of the kernel, with one piece of its source replaced."""
+    paths = [Path(fused.__file__).with_name(name) for name in ("objective.py", "kernel.py")]
+    assert sum(path.read_text().count(right) for path in paths) == 1
+    modules = []
+    for path in paths:
+        (folder / path.name).write_text(path.read_text().replace(right, wrong))
+        spec = importlib.util.spec_from_file_location(fused.__name__, folder / path.name)
+        modules.append(importlib.util.module_from_spec(spec))
+        spec.loader.exec_module(modules[-1])
+    modules[1].costs = modules[0].costs
+    return modules[1]
+
+
+@pytest.fixture
+def honours_tf32(monkeypatch):
+    """The interpreter would multiply in full precision, whatever it is asked for."""
+    from triton.runtime.interpreter import InterpreterBuilder, TensorHandle
+
+    def rounded(operand):
+        bits = np.ascontiguousarray(operand.data).view(np.int32) + (1 << 12) & -(1 << 13)
+        return TensorHandle(bits.view(np.float32), operand.dtype)
+
+    def create_dot(self, a, b, sums, precision, *rest, exact=InterpreterBuilder.create_dot):
+        operands = map(rounded, (a, b)) if precision.name == "TF32" else (a, b)
+        return exact(self, *operands, sums, precision, *rest)
+
+    monkeypatch.setattr(InterpreterBuilder, "create_dot", create_dot)
+
+
+FAULTS = {
+    "one tile": ("first += COLUMNS", "first = end"),
+    "one load of entries": ("most = tl.max(found)", "most = 0 * most"),
+    "no search for the span": ("tl.where(first > 0, stop, low)", "low"),
+    "part of the rank": ("range(0, rank, DEPTH)", "range(0, 2 * DEPTH, DEPTH)"),
+    "TF32 in theta": ('theta, input_precision="ieee"', 'theta, input_precision="tf32"'),
+    "TF32 in the products": ('block, input_precision="ieee"', 'block, input_precision="tf32"'),
+    "the mask's cursor stays": ("in_mask, mask_cursor =", "in_mask, _ ="),
+    "the lower side ends early": ("(end, top + ROWS)", "(end, top)"),
+    "Huber's loss is squared": ("LOSS == _HUBER", "LOSS == -1"),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_kernel_that_is_broken_on_purpose_is_noticed(
+    untried, honours_tf32, monkeypatch, tmp_path, fault
+):
+    monkeypatch.setattr(fused, "kernel", with_a_fault(tmp_path, *FAULTS[fault]))
+    with pytest.warns(RuntimeWarning, match="result differs"):
+        assert back_end() is not fused.TritonPass
+
+
+def test_a_time_limit_is_not_held_against_the_kernel(untried, monkeypatch):
+    monkeypatch.setattr(trial, "cases", lambda: [trial.Case(Objective(), (3, 3))])
+    with deadline.until(0):
+        assert back_end() is fused.TritonPass
+
+
 def test_a_missing_triton_is_named(untried, monkeypatch):
     monkeypatch.setitem(sys.modules, fused.__name__, None)
     with pytest.warns(RuntimeWarning, match="ModuleNotFoundError"):
@@ -163,6 +223,7 @@ def test_a_missing_triton_is_named(untried, monkeypatch):
 def test_a_slow_kernel_is_replaced(untried, monkeypatch, seconds, kept):
     clock = iter([0, seconds, 0, 2.0])  # the kernel's pass, and then plain torch's
     monkeypatch.setattr(trial, "time", mock.Mock(perf_counter=lambda: next(clock)))
+    monkeypatch.setattr(trial, "cases", list)
     monkeypatch.setattr(trial, "_TIMED", (8, 2))
     monkeypatch.setattr(trial, "_TIMINGS", 1)
     with warnings.catch_warnings(record=True) as caught:

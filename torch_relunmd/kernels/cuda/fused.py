@@ -21,10 +21,11 @@ class TritonPass:
 
     With ``torch.use_deterministic_algorithms``, each row of a product has one program to itself.
     left @ E then takes a second sweep, over a transposed copy of the entries.
+    A number of ``programs`` overrules that setting, and 1 is the deterministic way.
     """
 
-    def __init__(self, entries: Entries) -> None:
-        self._entries = entries
+    def __init__(self, entries: Entries, programs: int | None = None) -> None:
+        self._entries, self._programs = entries, programs
 
     def __call__(
         self,
@@ -43,8 +44,9 @@ class TritonPass:
         right = no_right if right is None else right.contiguous()
         left_t = no_left if left is None else left.T.contiguous()
         side, numbers = int(entries.upper), (int(pattern), offset, leak)
-        if not torch.are_deterministic_algorithms_enabled():
-            found = _launch(entries, (W, Ht, right, left_t), side, _PROGRAMS, *numbers)
+        usual = 1 if torch.are_deterministic_algorithms_enabled() else _PROGRAMS
+        if (programs := self._programs or usual) > 1:
+            found = _launch(entries, (W, Ht, right, left_t), side, programs, *numbers)
             sums, E_right, left_E_t = found
         else:
             sums, E_right, left_E_t = _launch(entries, (W, Ht, right, no_left), side, 1, *numbers)

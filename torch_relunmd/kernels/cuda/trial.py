@@ -8,7 +8,7 @@ import os
 import time
 import warnings
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import torch
 
@@ -16,13 +16,17 @@ from ... import deadline
 from ...linalg import exact_arithmetic
 from ...target import Target
 from ..interface import Entries, Factors, Residual, ResidualPass
-from ..objective import Link, Objective
 from ..tiled.residual import TiledPass
+from .cases import Case, cases, fine_bits
+
+if TYPE_CHECKING:
+    from .fused import TritonPass
 
 BackEnd: TypeAlias = Callable[[Entries], ResidualPass]
 
-# Sides and ranks. The first leaves part of a tile over; the second fills a device.
-_CHECKED, _TIMED = (45, 19), (4096, 32)
+# Allowed in a result, against its largest entry. A sound kernel needs a few, and TF32 thousands.
+_ROUNDINGS = 64
+_TIMED = 4096, 32  # a side and a rank that fill a device
 _TIMINGS = 4
 _LONGEST_SIDE = 1 << 26  # the entries in a block of 32 rows are counted in 32 bits
 _SLOWER = 1.25  # within this, holding no tile of Θ is worth the time
@@ -48,7 +52,7 @@ def _tried(device: torch.device, dtype: torch.dtype, timed: bool) -> BackEnd | N
         from .fused import TritonPass
 
         with exact_arithmetic(device), deadline.until(math.inf):  # the verdict is kept
-            if not all(_agrees(TritonPass, device, dtype, masked) for masked in (False, True)):
+            if not all(_agrees(TritonPass, case, device, dtype) for case in cases()):
                 problem = "its result differs from plain torch's"
             elif timed and (ratio := _time_ratio(TritonPass, device, dtype)) > _SLOWER:
                 problem = f"it takes {ratio:.1f} times as long as plain torch"
@@ -66,45 +70,43 @@ def _tried(device: torch.device, dtype: torch.dtype, timed: bool) -> BackEnd | N
     return None
 
 
-def _agrees(back_end: BackEnd, device: torch.device, dtype: torch.dtype, masked: bool) -> bool:
-    entries, theta = _case(*_CHECKED, 0.3, device, dtype, masked)
-    ours, plain = (_run(kind(entries), theta) for kind in (back_end, TiledPass))
-    sums = (math.isclose(a, b, rel_tol=1e-5) for a, b in zip(ours[:3], plain[:3], strict=True))
-    return all(sums) and all(map(torch.equal, ours[3:], plain[3:]))
+def _agrees(
+    back_end: type[TritonPass], case: Case, device: torch.device, dtype: torch.dtype
+) -> bool:
+    """With plain torch in float64 on the CPU."""
+    bits = fine_bits(dtype)
+    on_device, on_host = (device, dtype, bits), (torch.device("cpu"), torch.float64, bits)
+    ours = case.run(back_end(case.entries(*on_device), case.programs), *on_device)
+    if case.has_nan:
+        return math.isnan(ours.latent_loss) and math.isnan(ours.true_loss)
+    plain = case.run(TiledPass(case.entries(*on_host)), *on_host)
+    allowed = _ROUNDINGS * torch.finfo(dtype).eps
+    return all(
+        bool((found - wanted).abs().max() <= allowed * wanted.abs().max())
+        for found, wanted in zip(_results(ours), _results(plain), strict=True)
+    )
+
+
+def _results(residual: Residual) -> list[torch.Tensor]:
+    parts = residual._sums, residual.right, residual.left
+    return [torch.as_tensor(own, dtype=torch.float64, device="cpu") for own in parts]
 
 
 def _time_ratio(back_end: BackEnd, device: torch.device, dtype: torch.dtype) -> float:
-    entries, theta = _case(*_TIMED, 0.01, device, dtype, masked=False)
-
-    def seconds(sweep: ResidualPass) -> float:
-        started = time.perf_counter()
-        _run(sweep, theta)  # which waits for its losses
-        return time.perf_counter() - started
-
-    sweeps = back_end(entries), TiledPass(entries)
-    ours, plain = (min(seconds(sweep) for _ in range(_TIMINGS)) for sweep in sweeps)
-    return ours / plain
-
-
-def _run(sweep: ResidualPass, theta: Factors) -> Residual:
-    return sweep(theta, right=theta.H.T, left=theta.W.T, total=True, leak=0.5)
-
-
-def _case(
-    side: int, rank: int, share: float, device: torch.device, dtype: torch.dtype, masked: bool
-) -> tuple[Entries, Factors]:
-    """Small whole numbers, whose products are exact in any order of adding."""
-    generator = torch.Generator("cpu").manual_seed(0)
+    (side, rank), generator = _TIMED, torch.Generator("cpu").manual_seed(0)
 
     def drawn(low: int, high: int, width: int) -> torch.Tensor:
         numbers = torch.empty(side, width, dtype=torch.int8, device="cpu")
         return numbers.random_(low, high, generator=generator)
 
-    X = drawn(0, 100, side) < 100 * share
-    known = drawn(0, 10, side) > 0 if masked else None
-    target = Target(X, mask=known, dtype=dtype, device=device)
+    entries = Entries(Target(drawn(0, 100, side) == 0, dtype=dtype, device=device).nonzeros, None)
     W, Ht = (drawn(-1, 2, rank).to(device, dtype) for _ in range(2))
-    entries = Entries(
-        target.nonzeros, target.mask, Objective(Link(ceiling=3.0 if masked else None))
-    )
-    return entries, Factors(W, Ht.T, -1.0 if share > 0.1 else -9.0)
+
+    def seconds(sweep: ResidualPass) -> float:
+        started = time.perf_counter()
+        sweep(Factors(W, Ht.T, -9.0), right=Ht, left=W.T, total=True, leak=0.5)  # which waits
+        return time.perf_counter() - started
+
+    sweeps = back_end(entries), TiledPass(entries)
+    ours, plain = (min(seconds(sweep) for _ in range(_TIMINGS)) for sweep in sweeps)
+    return ours / plain
