@@ -7,7 +7,9 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -22,6 +24,10 @@ import torch_relunmd as nmd
 
 _RANKS = {"mnist5k": 65, "k1b": 32, "k1b, transposed": 32, "graph": 32}
 _STEPS = 30
+_BUSY_FITS = {  # ranks and steps
+    "phantom": (26, 2000), "mnist5k": (65, 30), "k1b": (32, 30), "cora": (16, 200),
+    "pubmed": (16, 30),
+}  # fmt: skip
 
 
 def timed_ways(bench: Bench, X: Any, rank: int, store: str, index: int) -> list[float]:
@@ -69,6 +75,49 @@ def parallel(bench: Bench) -> None:
         "errors differ by",
     )
     show(f"Speed-up of a whole fit of {_STEPS} steps on the CPU; the best of five", header, rows)
+
+
+@contextmanager
+def busy_process() -> Iterator[None]:
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as process:
+        try:
+            yield
+        finally:
+            process.kill()
+
+
+def on_two_cores(bench: Bench, X: Any, rank: int, steps: int) -> tuple[list[float], bool]:
+    """Median seconds for one thread and two, idle and then busy; and whether the fits repeat."""
+    if hasattr(os, "sched_setaffinity"):  # new threads and processes inherit it
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
+    errors: dict[int, set[float]] = {1: set(), 2: set()}
+
+    def seconds(threads: int) -> float:
+        torch.set_num_threads(threads)
+        taken, fit = bench.timed(lambda: nmd.decompose(X, rank, max_iter=steps))
+        errors[threads].add(fit.error)
+        return taken
+
+    nmd.decompose(X, rank, max_iter=1)
+    medians: list[float] = []
+    for company in nullcontext(), busy_process():
+        with company:
+            turns = [[*map(seconds, errors)] for _ in range(1 if bench.quick else 3)]
+        medians += map(statistics.median, zip(*turns, strict=True))
+    return medians, all(len(own) == 1 for own in errors.values())
+
+
+def busy(bench: Bench) -> None:
+    rows = []
+    with new_process(bench.rival) as pool:
+        for name, X in bench.matrices(_BUSY_FITS).items():
+            rank, steps = (4, 2) if bench.quick else _BUSY_FITS[name]
+            times, repeats = pool.submit(on_two_cores, bench, X, rank, steps).result()
+            ratios = times[1] / times[0], times[3] / times[2]
+            rows.append((name, rank, steps, times[0], *ratios, "yes" if repeats else "no"))
+    header = "matrix", "rank", "steps", "one thread, seconds", "idle", "busy", "same result"
+    title = "Two threads' time over one's, on two idle cores and beside one busy process"
+    show(f"{title}; the median of three whole fits", header, rows)
 
 
 def stack_fit(bench: Bench, together: bool, options: dict[str, Any]) -> tuple[float, float]:
@@ -136,4 +185,4 @@ def exits(bench: Bench) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, {own.__name__: own for own in (parallel, stack, exits)})
+    main(__doc__, {own.__name__: own for own in (parallel, busy, stack, exits)})

@@ -62,17 +62,17 @@ def in_the_kernel(frame):
 
 
 @WORK
-@pytest.mark.parametrize("count", [1, 2])
-def test_a_handlers_exception_comes_out_of_the_kernel(work, count, threads):
-    threads(count)
+@pytest.mark.parametrize("cores", [contextlib.nullcontext, native.sharing_cores])
+def test_a_handlers_exception_comes_out_of_the_kernel(work, cores, threads):
+    threads(2)
     run = work(LONG)
 
     def handler(_, frame):
         if in_the_kernel(frame) and "machine" in frame.f_locals:
             signal.setitimer(signal.ITIMER_REAL, 0)
-            raise KeyboardInterrupt("ours")
+            raise KeyboardInterrupt
 
-    with alarms(handler, 0.01, 0.01), pytest.raises(KeyboardInterrupt, match="ours") as caught:
+    with cores(), alarms(handler, 0.01, 0.01), pytest.raises(KeyboardInterrupt) as caught:
         run()
     assert caught.traceback[-1].name == "handler"
 
@@ -100,7 +100,8 @@ def test_pauses_change_nothing_even_if_they_call_the_kernel(work, threads, monke
     monkeypatch.setattr(deadline, "check", lambda: pauses.append(invert_each(2 * matrices)))
     while not pauses:
         run, size = work(size), 2 * size
-        paused = run()
+        with native.sharing_cores():
+            paused = run()
     monkeypatch.undo()
     assert torch.equal(paused, run())
     assert torch.equal(pauses[0], matrices / 2)

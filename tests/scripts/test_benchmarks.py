@@ -117,7 +117,8 @@ def in_processes(command):
 
 
 def test_two_processes_equal_one_and_exit_cleanly():
-    (parallel,), (exits,) = in_processes("scaling.py parallel exits")
+    (parallel,), (busy,), (exits,) = in_processes("scaling.py parallel busy exits")
+    assert busy["same result"] == "yes"
     assert parallel["errors differ by"] < 1e-2
     assert exits["clean"] == exits["runs"] == 2
 

@@ -1,6 +1,7 @@
 """The C kernel: its sources, its loader and the structs that it takes."""
 
 from .loader import Library, library
+from .sharing import sharing_cores
 from .structs import (
     AddUp,
     Batch,
@@ -28,5 +29,6 @@ __all__ = [
     "Shortlist",
     "library",
     "pointer",
+    "sharing_cores",
     "view",
 ]

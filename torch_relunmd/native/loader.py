@@ -8,6 +8,7 @@ import importlib.util
 import os
 import sys
 import warnings
+from contextvars import ContextVar
 from ctypes import Structure, c_void_p
 
 import torch
@@ -16,6 +17,8 @@ from .. import deadline
 from .structs import Machine
 
 _INTERFACE = 11
+# Else torch's OpenMP team does the work, since helpers would fight its spinning threads.
+OWN_HELPERS = ContextVar("own_helpers", default=False)
 _raise_again = ctypes.PYFUNCTYPE(None, *[c_void_p] * 3)(("PyErr_Restore", ctypes.pythonapi))
 
 
@@ -37,7 +40,8 @@ class Library:
         Its results are then unfinished.
         """
         threads, is_double, check = torch.get_num_threads(), dtype == torch.float64, deadline.check
-        machine = Machine(self.parallel, threads, self.instructions, is_double, id(check))
+        parallel = None if OWN_HELPERS.get() else self.parallel
+        machine = Machine(parallel, threads, self.instructions, is_double, id(check))
         if getattr(self.functions, name)(*map(ctypes.byref, (machine, *arguments))):
             if machine.raised[0]:
                 _raise_again(*machine.raised)
@@ -45,7 +49,7 @@ class Library:
 
 
 def _torch_thread_pool() -> int | None:
-    """The entry point of torch's OpenMP runtime. A second pool would fight its spinning threads."""
+    """The entry point of torch's OpenMP runtime."""
     try:
         return ctypes.cast(ctypes.CDLL(torch._C.__file__).GOMP_parallel, c_void_p).value
     except (OSError, AttributeError):

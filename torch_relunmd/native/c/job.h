@@ -23,7 +23,7 @@ typedef struct {
 typedef void (*Parallel)(void (*body)(void *), void *data, unsigned threads, unsigned flags);
 
 typedef struct {
-    Parallel parallel; /* NULL: start threads of our own */
+    Parallel parallel; /* NULL: helpers of our own */
     int64_t threads, instructions, is_double;
     void *check;       /* a Python function, which long work calls in each pause */
     double next_pause; /* 0 at first */
