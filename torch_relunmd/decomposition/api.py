@@ -13,6 +13,7 @@ from ..kernels import Factors, Loss
 from ..linalg import exact_arithmetic
 from ..models import ModelStack
 from ..models.base import Offset, read_objective
+from ..native import sharing_cores
 from ..optim import Solver
 from ..target import Matrix, Target, as_target
 from ..target.stacks import batch_shape_of, in_matrix, matrices_of
@@ -138,22 +139,25 @@ def decompose(
         chosen = None if max_error is not None else _chosen_rank(problem, rank, ratio, given)
         return Job(problem, chosen, given or str(init))
 
-    if batch_shape := batch_shape_of(X):
-        if process_group is not None:
-            raise ValueError("A stack runs in one process; give each process a stack of its own.")
-        jobs = []
-        for number, parts in enumerate(_each_matrix(X, mask, weights, init, batch_shape)):
-            with in_matrix(number):
-                jobs.append(job_for(*parts))
-        targets = [job.problem.target for job in jobs]
-        with exact_arithmetic(targets[0].device):
-            fits = fit_all(jobs, limits, progress)
-        norms = [own.scaled_norm * own.scale * bool(own.nnz) for own in targets]
-        fit: Fit = StackFit._of(fits, norms, batch_shape)
-    else:
-        job = job_for(X, mask, weights, init)
-        with exact_arithmetic(job.problem.target.device):
-            fits = [fit := fit_alone(job, limits, progress)]
+    with sharing_cores():
+        if batch_shape := batch_shape_of(X):
+            if process_group is not None:
+                raise ValueError(
+                    "A stack runs in one process; give each process a stack of its own."
+                )
+            jobs = []
+            for number, parts in enumerate(_each_matrix(X, mask, weights, init, batch_shape)):
+                with in_matrix(number):
+                    jobs.append(job_for(*parts))
+            targets = [job.problem.target for job in jobs]
+            with exact_arithmetic(targets[0].device):
+                fits = fit_all(jobs, limits, progress)
+            norms = [own.scaled_norm * own.scale * bool(own.nnz) for own in targets]
+            fit: Fit = StackFit._of(fits, norms, batch_shape)
+        else:
+            job = job_for(X, mask, weights, init)
+            with exact_arithmetic(job.problem.target.device):
+                fits = [fit := fit_alone(job, limits, progress)]
     if message := next(filter(None, (_unfinished(own, limits, max_error) for own in fits)), None):
         where = "In a matrix of the stack: " if batch_shape else ""
         warnings.warn(where + message, RuntimeWarning, stacklevel=2)

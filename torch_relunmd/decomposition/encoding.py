@@ -16,6 +16,7 @@ from torch import Tensor
 from ..kernels import row_blocks
 from ..linalg import exact_arithmetic
 from ..models import FactorModel, ReLUNMD, SignedNMD
+from ..native import sharing_cores
 from ..optim import ScaledLBFGS
 from ..target import Matrix, Target, as_target
 from .loop import run
@@ -40,7 +41,7 @@ def encode(
     limits: Limits,
 ) -> Tensor:
     H = model._factors()[1]
-    with exact_arithmetic(H.device):
+    with sharing_cores(), exact_arithmetic(H.device):
         dtype = torch.promote_types(H.dtype, torch.float32)
         target = as_target(rows, mask, dtype, H.device, signed=model._signed, weights=weights)
         if target.shape[1] != H.shape[1]:
