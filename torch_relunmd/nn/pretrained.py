@@ -7,6 +7,7 @@ gets the weight's device and dtype. The packed layers then take the markers' pla
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -96,6 +97,15 @@ class NMDQuantizer(HfQuantizer):
                     break
         ignored = model._keys_to_ignore_on_load_unexpected or ()
         model._keys_to_ignore_on_load_unexpected = {*ignored, r"\.matrix\.", r"\.unstacked\."}
+        model.initialize_weights = partial(self._initialize_weights, model)
+
+    def _initialize_weights(self, model: Any) -> None:
+        """It and the tying after it read the weights' shapes, so each marker takes its weight's."""
+        del model.initialize_weights
+        for name, (shape, _) in self._markers.items():
+            if not (marker := model.get_parameter(name)).numel():
+                self._state[name], marker.data = marker.data, marker.new_zeros(()).expand(shape)
+        model.initialize_weights()
 
     def update_weight_conversions(self, conversions: Any, model: Any = None) -> Any:
         return [] if self._has_models_names else conversions
@@ -112,7 +122,7 @@ class NMDQuantizer(HfQuantizer):
         refuse_offloaded(model, "load a compressed model")
         (state, self._state), (markers, self._markers) = (self._state, {}), (self._markers, {})
         stand_ins: dict[object, nn.Parameter] = {}
-        state |= {name: model.get_parameter(name) for name in markers}
+        state = {name: model.get_parameter(name) for name in markers} | state
         with torch.inference_mode(False), torch.no_grad():
             for name, (shape, _nbytes) in markers.items():
                 marker = state[name]

@@ -14,6 +14,7 @@ from .gating.state import gate_obstacle
 from .layers.base import NMDLayer
 from .layers.experts import UNSTACKED, stacks_in
 from .layers.kinds import NMDConv2d, NMDEmbedding, NMDLinear
+from .layers.scaled import is_scaled, scaled_stand_in
 from .layers.weights import is_transposed_linear, source_parameter
 
 Selector: TypeAlias = str | type[nn.Module]
@@ -30,6 +31,8 @@ def stand_in(layer: nn.Module) -> type[NMDLayer] | None:
     """The class that can take this layer's place."""
     if is_transposed_linear(layer):
         return NMDLinear
+    if is_scaled(layer):
+        return scaled_stand_in(layer)
     return next((new for old, new in _STAND_INS.items() if isinstance(layer, old)), None)
 
 
@@ -194,7 +197,9 @@ def _obstacle(layer: nn.Module) -> str | None:
     if isinstance(layer, NMDLayer):
         return None
     plain = next((old for old in _STAND_INS if isinstance(layer, old)), type(layer))
-    weight = source_parameter(layer, "weight")
+    weight, held = source_parameter(layer, "weight"), [*layer._parameters, *layer._buffers]
+    if is_scaled(layer):
+        plain, held = type(layer), [*layer._parameters]
     if is_transposed_linear(layer):
         plain = next(kind for kind in type(layer).__mro__[::-1] if kind.__name__ == "Conv1D")
     # accelerate wraps `forward`, and its hook passes to the new layer.
@@ -203,9 +208,7 @@ def _obstacle(layer: nn.Module) -> str | None:
         return "it has a forward of its own"
     if not isinstance(weight, nn.Parameter) or next(layer.children(), None) is not None:
         return "its weight is parametrised"
-    if any(
-        not name.startswith(("weight", "bias")) for name in (*layer._parameters, *layer._buffers)
-    ):
+    if any(not name.startswith(("weight", "bias")) for name in held):
         return "it holds more than a weight and a bias"
     if weight.is_meta or isinstance(weight, nn.UninitializedParameter):
         return "its weight has no values yet"

@@ -195,9 +195,12 @@ def _without_layers(state: Mapping[str, Tensor], keys: set[str]) -> dict[str, Te
 def _complete(state: dict[str, Tensor], net: nn.Module, path: File) -> None:
     """Add what the network needs and the file holds in another way; tied tensors must agree."""
     tied = defaultdict(list)
+    computed = getattr(net, "_keys_to_ignore_on_save", None) or ()  # save_pretrained drops them
     for name, tensor in net.state_dict(keep_vars=True).items():
         if name not in state and {f"{name}_orig", f"{name}_mask"} <= state.keys():  # still pruned
             state[name] = state.pop(f"{name}_orig") * state.pop(f"{name}_mask")
+        if name in computed and not tensor.is_meta:
+            state.setdefault(name, tensor.detach())
         if isinstance(tensor, Tensor):
             address = not nn.parameter.is_lazy(tensor) and tensor.numel() and tensor.data_ptr()
             tied[(address, tensor.shape, tensor.stride()) if address else id(tensor)].append(name)

@@ -20,6 +20,7 @@ _SIZES = {
 }  # fmt: skip
 _LLAMA = _SIZES["llama"] | {"head_dim": 16}
 _SIZES |= {
+    "gemma3_text": _LLAMA,
     "qwen3_moe": _LLAMA | {"moe_intermediate_size": 48, "num_experts": 4, "num_experts_per_tok": 2},
     "gpt_oss": _LLAMA | {"intermediate_size": 32, "num_local_experts": 4, "num_experts_per_tok": 2},
     "llama4_text": _LLAMA | {"num_local_experts": 2, "intermediate_size_mlp": 32},

@@ -39,7 +39,13 @@ def memory(net):
 
 @pytest.mark.parametrize(
     ("kind", "shard"),
-    [("gpt2", "1GB"), ("llama", "4KB"), ("t5", "9KB"), ("qwen3_moe", "9KB"), ("gpt_oss", "1GB")],
+    {
+        "gpt2": "1GB",
+        "gemma3_text": "4KB",
+        "t5": "9KB",
+        "qwen3_moe": "9KB",
+        "gpt_oss": "1GB",
+    }.items(),
 )
 def test_a_folder_gives_the_model_back_by_either_route(kind, shard, tmp_path, forget):
     net = compressed(tiny(kind), 0.2)
@@ -63,6 +69,26 @@ def test_a_folder_gives_the_model_back_by_either_route(kind, shard, tmp_path, fo
         other.save_pretrained(folder := tmp_path / str(number))
         assert "quantization" not in (folder / "config.json").read_text()
         assert error(output(type(net).from_pretrained(folder)), output(loaded)) < 1e-5
+
+
+def test_what_transformers_derives_from_a_weights_shape_comes_out_right(tmp_path):
+    """Tying pads BERT's tied bias to its weight's length, and ResNet's setup asks for a fan-in."""
+    sizes = {"embedding_size": 8, "hidden_sizes": [16], "depths": [1]}
+    resnet = transformers.ResNetForImageClassification(transformers.ResNetConfig(**sizes))
+    bert = transformers.BertForMaskedLM(tiny("bert").config)
+    bert.cls.predictions.bias.data.normal_()
+    for net, x in (bert, TOKENS), (resnet, torch.randn(2, 3, 16, 16)):
+        compressed(net.eval()).save_pretrained(tmp_path)
+        assert torch.equal(type(net).from_pretrained(tmp_path)(x).logits, net(x).logits)
+
+
+def test_a_table_that_the_model_computes_need_not_be_in_the_folder(tmp_path):
+    sizes = {"vocab_size": 128, "d_model": 16, "pad_token_id": 0, "max_position_embeddings": 16}
+    config = transformers.MarianConfig(encoder_layers=0, decoder_layers=0, **sizes)
+    (net := compressed(transformers.MarianMTModel(config).eval())).save_pretrained(tmp_path)
+    loaded = nmd.nn.load_compressed(transformers.MarianMTModel(config).eval(), tmp_path)
+    inputs = {"input_ids": TOKENS, "decoder_input_ids": TOKENS, "use_cache": False}
+    assert torch.equal(loaded(**inputs).logits, net(**inputs).logits)
 
 
 def test_no_dense_weight_exists_and_options_are_honoured(tmp_path, monkeypatch):

@@ -37,6 +37,22 @@ def test_it_is_counted_trained_saved_and_restored_as_one(options, tmp_path):
     assert error(net(TOKENS), wanted) < 1e-5
 
 
+def test_an_embedding_that_scales_its_rows_is_packed_and_keeps_its_forward(tmp_path):
+    net = tiny("gemma3_text")
+    kind, wanted = type(net.model.embed_tokens), net.model.embed_tokens(TOKENS)
+    nmd.nn.compress(net, bits=12, calibration=[TOKENS], effort=0)
+    save_compressed(compressed(net, 0.25), tmp_path / "net")
+    with torch.device("meta"):
+        empty = tiny("gemma3_text")
+    for other in load_compressed(empty, tmp_path / "net"), pickle.loads(pickle.dumps(net)):
+        assert other.model.embed_tokens.matrix is other.lm_head.matrix
+        assert isinstance(other.model.embed_tokens, kind)
+        assert error(other.model.embed_tokens(TOKENS), wanted) < 0.02
+        nmd.nn.decompress(other)
+        assert type(other.model.embed_tokens) is kind
+        assert error(other(TOKENS).logits, net(TOKENS).logits) < 1e-5
+
+
 def test_it_stays_dense_unless_all_its_holders_can_change():
     net = tied()
     assert "2, which was not chosen" in nmd.nn.compress(net, 0.3, exclude="2").skipped["0"]

@@ -22,6 +22,8 @@ from ...models.base import seeded_generator
 from ...optim.activations import RowSample
 from ...packing.calibrated import Usage
 from ..gating.flow import Feed, ReLUFlow
+from ..layers.scaled import is_scaled
+from ..layers.weights import weight_matrix
 from ..trace import Call, Forward, LayerInputs, Listener, not_finite, real_tokens, run_calibration
 
 _GRAM_BLOCK, _SAMPLED_ROWS = 384, 8192
@@ -41,6 +43,7 @@ class Seen:
         self.feed: Feed | None = None  # if its output reaches nothing but a ReLU
         self.sample: RowSample | None = None  # of its inputs, in that case
         self._squares = 0.0  # of one input, summed over the samples
+        self.gain: float | None = None  # by which a scaled embedding multiplies its rows' squares
 
     def usage(self) -> Usage | None:
         if self._upper is None or not self._upper.any():
@@ -57,7 +60,7 @@ class Seen:
         """What a unit of squared error in the weight costs at the network's outputs."""
         if self._rows is None or not self.samples:
             return None
-        found = float(self._rows.mean()) * self._squares / self.samples
+        found = float(self._rows.mean()) * (self.gain or 1) * self._squares / self.samples
         return found if 0 < found < math.inf else None
 
     def add_inputs(self, rows: Tensor) -> None:
@@ -162,7 +165,12 @@ class _Prober(Listener):
             return None
         tokens = call.input if call.input.is_floating_point() else output
         real = None if isinstance(call.module, nn.Conv2d) else real_tokens(call, tokens)
-        return self._tapped(self._seen[call.name], real, output)
+        if is_scaled((seen := self._seen[call.name]).layer) and not seen.gain and output.numel():
+            sizes = (
+                t.float().square().mean() for t in (output.detach(), weight_matrix(seen.layer))
+            )
+            seen.gain = float(next(sizes) / next(sizes))
+        return self._tapped(seen, real, output)
 
     def _tapped(self, seen: Seen, real: Tensor | None, output: Tensor) -> Tensor:
         if output.is_nested or output.layout != torch.strided:

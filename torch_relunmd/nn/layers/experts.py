@@ -19,6 +19,7 @@ from torch.utils._pytree import tree_map_only
 from ...models.storage.bits import is_traced
 from ...models.storage.read_only import ReadOnly, read_only, refuse_write
 from .base import NMDLayer, take_marker
+from .mixing import Mixin, mixed
 from .weights import matrix_outline
 
 UNSTACKED = "unstacked"  # the child under which a module keeps its lists of experts
@@ -120,7 +121,7 @@ def _unstack(module: Any, name: str, transposed: bool) -> Experts:
         if transposed:
             experts.flip()
     if not isinstance(module, _WithExperts):
-        module.__class__ = _with_experts(module.__class__)
+        module.__class__ = mixed(_WithExperts, module.__class__)
         module._modules[UNSTACKED] = nn.Module().train(module.training)
     module._parameters[name], module._lists()[name] = None, experts.train(module.training)
     return experts
@@ -137,7 +138,7 @@ def _restack(module: Any, name: str, source: Tensor | None) -> None:
         module.__class__ = type(module).__bases__[1]
 
 
-class _WithExperts(nn.Module):
+class _WithExperts(Mixin):
     """Mixed into the class of a module while some of its parameters are lists of experts."""
 
     def _lists(self) -> dict[str, Any]:
@@ -155,9 +156,6 @@ class _WithExperts(nn.Module):
             refuse_write()
         super().__setattr__(name, value)
 
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        return _empty_with_experts, type(self).__bases__[1:], self.__getstate__()  # type: ignore[no-untyped-call]
-
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         for name, experts in self._lists().items():
@@ -171,16 +169,7 @@ class _WithExperts(nn.Module):
         super()._load_from_state_dict(state, prefix, *arguments)
 
 
-_ANY_MODULE = nn.Module, _WithExperts
-
-
-@cache
-def _with_experts(kind: Any) -> type[nn.Module]:
-    return type(kind.__name__, (_WithExperts, kind), {"__module__": kind.__module__})
-
-
-def _empty_with_experts(kind: Any) -> nn.Module:
-    return object.__new__(_with_experts(kind))
+_ANY_MODULE = nn.Module, Mixin, _WithExperts
 
 
 class _View(NamedTuple):
