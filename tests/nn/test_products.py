@@ -87,6 +87,26 @@ def test_a_packed_matrix_multiplies_from_both_sides(form, frozen):
 def test_an_embedding_gives_its_rows(form, back_end):
     layer, index = compressed(form, "embedding"), torch.tensor([[159, 0], [7, 7]])
     assert_near([layer(index)], [layer.matrix()[index]])
+    with torch.no_grad():
+        assert_near([torch.cat([*map(layer, torch.arange(160).split(23))])], [layer.matrix()])
+        with pytest.raises(IndexError):
+            layer(index + 1)
+
+
+def test_the_kernel_follows_tensors_that_move_or_are_replaced():
+    layer = copy.deepcopy(compressed("low rank 4 in .* grid in .* sparse", "linear"))
+    matrix, x = layer.matrix, NOISE[:2]
+    changes = (
+        lambda: setattr(matrix.grid_scale, "data", 2 * matrix.grid_scale.data),
+        lambda: setattr(matrix, "grid_codes", ~matrix.grid_codes),
+        lambda: matrix.share_memory().grid_codes.bitwise_not_(),
+        lambda: matrix.load_state_dict(compressed("sparse", "linear").matrix.state_dict()),
+    )
+    with torch.no_grad():
+        for change in changes:
+            layer(x)
+            change()
+            assert_near([layer(x)], [x @ matrix().T + layer.bias])
 
 
 def test_gradients_of_gradients_and_function_transforms(form):

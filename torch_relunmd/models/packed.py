@@ -14,6 +14,7 @@ from .operator import MatrixModule
 from .stack import Stack
 from .storage.bits import is_traced
 from .storage.parts import Parts
+from .storage.product import fused_rows
 from .storage.read_only import read_only
 from .storage.state import TRAINABLE, Layout, check_state, to_parts, to_state
 from .storage.threshold import revivable
@@ -123,6 +124,8 @@ class PackedMatrix(MatrixModule):
         return self._onloaded(self._rows, index)
 
     def _rows(self, index: Tensor) -> Tensor:
+        if (fused := fused_rows(self, index)) is not None:
+            return fused
         index = index.to(self.layout.device, torch.long)
         (m, n), flat = self.shape, index.flatten()
         flat = flat.where(flat >= 0, flat + m)

@@ -54,7 +54,7 @@ class Packed(Structure):
 
 
 class PackedProduct(Structure):
-    _fields_ = (*_named(c_void_p, "matrix x out"), ("tokens", c_int64))
+    _fields_ = (*_named(c_void_p, "matrix x out"), ("tokens", c_int64), ("index", c_void_p))
 
 
 def call(library: Library, name: str, job: Structure) -> None:

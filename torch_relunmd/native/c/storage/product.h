@@ -99,7 +99,8 @@ static TARGET void NAME(scatter)(Remainder *sparse, const Work *work, float *til
     const PackedProduct *job = work->job;
     const Packed *matrix = job->matrix;
     const int64_t n = matrix->columns, length = matrix->values->columns;
-    for (int64_t row = top;; sparse->used++) {
+    const double inverse = 1.0 / n;
+    for (;;) {
         if (sparse->used == sparse->gaps.found) {
             const int64_t done = sparse->done += sparse->used;
             sparse->used = sparse->gaps.found = 0;
@@ -112,13 +113,14 @@ static TARGET void NAME(scatter)(Remainder *sparse, const Work *work, float *til
             NAME(decode)(&sparse->reader, done / length, done % length, sparse->gaps.found,
                          row_scale(&sparse->reader, done / length), sparse->values);
         }
-        const int64_t index = sparse->indices[sparse->used];
-        if (index >= end * n) return;
-        while (index >= (row + 1) * n) row++;
-        const int64_t column = index - row * n;
-        if (column < 0) continue;
-        if (tile) tile[(row - top) * (work->padded + SKEW) + column] += sparse->values[sparse->used];
-        else job->out[row] += sparse->values[sparse->used] * job->x[column];
+        for (int64_t k = sparse->used; k < sparse->gaps.found; sparse->used = ++k) {
+            const int64_t index = sparse->indices[k] - top * n;
+            if (index >= (end - top) * n) return;
+            if (index < 0) continue;
+            const int64_t row = (index + 0.5) * inverse, column = index - row * n;
+            if (tile) tile[row * (work->padded + SKEW) + column] += sparse->values[k];
+            else job->out[top + row] += sparse->values[k] * job->x[column];
+        }
     }
 }
 
@@ -193,6 +195,32 @@ static TARGET void NAME(product_part)(void *context, int64_t part) {
         memset(job->out + t * m + first, 0, sizeof(float) * (end - first));
     if (job->matrix->grid || job->matrix->values) NAME(add_remainder)(work, first, end);
     if (job->matrix->W) NAME(add_terms)(work, first, end);
+}
+
+/* The rows at `index`. One part serves all, since they are few. */
+static TARGET void NAME(look_up_part)(void *context, int64_t part) {
+    Work *work = context;
+    const PackedProduct *job = work->job;
+    const Packed *matrix = job->matrix;
+    const int64_t n = matrix->columns;
+    Reader grid, W, H;
+    Remainder sparse;
+    open_reader(&grid, matrix->grid, &work->status);
+    open_reader(&W, matrix->W, &work->status);
+    open_reader(&H, matrix->H, &work->status);
+    for (int64_t t = part; t < job->tokens; t++) {
+        const int64_t row = job->index[t];
+        float *out = memset(job->out + t * n, 0, sizeof(float) * n), weight = 0;
+        if (matrix->grid) NAME(decode)(&grid, row, 0, n, row_scale(&grid, row), out);
+        for (int64_t k = 0; matrix->W && k < matrix->W->rows; k++) {
+            NAME(decode)(&W, k, row, 1, row_scale(&W, k), &weight);
+            NAME(decode)(&H, k, 0, n, row_scale(&H, k), work->thin);
+            for (int64_t j = 0; j < n; j++) out[j] += weight * work->thin[j];
+        }
+        if (!matrix->values) continue;
+        open_remainder(&sparse, matrix, row, &work->status);
+        NAME(scatter)(&sparse, work, out, row, row + 1);
+    }
 }
 
 #undef NAME

@@ -51,6 +51,7 @@ typedef struct {
     const float *x; /* tokens × columns */
     float *out;     /* tokens × rows */
     int64_t tokens;
+    const int64_t *index; /* for a look-up, in place of x; out is then tokens × columns */
 } PackedProduct;
 
 typedef struct {
@@ -146,6 +147,16 @@ static int multiply(const Machine *machine, Work work, const PackedProduct *job)
                (double)m * work.padded * (1 + job->tokens / 4));
 }
 
+/* out = M[index]. The caller has checked the index. */
+int nmd_look_up(const Machine *machine, const PackedProduct *job) {
+    const Packed *matrix = job->matrix;
+    if (matrix->values && matrix->entries > matrix->values->rows * matrix->values->columns) return DAMAGED;
+    Work work = {.job = job, .thin = calloc(matrix->columns, sizeof(float))};
+    const int status = work.thin ? run(machine, VARIANTS(look_up_part), &work, 1, 0) : NO_MEMORY;
+    free(work.thin);
+    return status;
+}
+
 /* out = x Mᵀ. */
 int nmd_packed_product(const Machine *machine, const PackedProduct *given) {
     PackedProduct job = *given;
@@ -160,7 +171,7 @@ int nmd_packed_product(const Machine *machine, const PackedProduct *given) {
     if (copied) job.x = x;
     const Work work = {.padded = padded, .thin = x + copied};
     const Packed H = {.grid = matrix->H, .rows = rank, .columns = n};
-    int status = rank ? multiply(machine, work, &(PackedProduct){&H, job.x, work.thin, job.tokens}) : DONE;
+    int status = rank ? multiply(machine, work, &(PackedProduct){&H, job.x, work.thin, job.tokens, NULL}) : DONE;
     if (status == DONE) status = multiply(machine, work, &job);
     free(memory);
     return status;
