@@ -82,7 +82,7 @@ class CalibratedMetric(Metric):
     def rescored(self, candidate: Candidate) -> Candidate:
         return self.scored(candidate.parts)
 
-    @cached_property
+    @property
     def entry_losses(self) -> Array:
         return rising_squares((self.matrix * self.scales)[self.matrix != 0]).numpy()
 

@@ -68,7 +68,7 @@ class Metric:
         """One whose loss is the plain squared error."""
         return candidate
 
-    @cached_property
+    @property
     def entry_losses(self) -> Array:
         """What it costs to drop each nonzero, rising."""
         return self.source.squares.numpy()

@@ -51,7 +51,7 @@ def _could_win(name: str, job: Job, bar: float) -> bool:
     margin = form.margin
     if best.parts.grid and job.metric.columns.gain and 8 * job.nbytes >= AMPLE_BITS * job.entries:
         margin = form.narrow_margin
-    estimate = form.estimate(job, [job.nbytes])[0]
+    estimate = bar if name == "sparse" else form.estimate(job, [job.nbytes])[0]
     if math.isnan(estimate):
         return best.loss > _NEGLIGIBLE * job.metric.energy
     return bool(estimate <= margin * min(best.loss, bar))

@@ -21,14 +21,12 @@ def largest(sizes: Tensor, count: int) -> Tensor:
         margin = 4 * expected**0.5 + 4
         high = sample[int(expected - margin)] if expected > margin else torch.inf
         chosen = sizes > high
-        near = ((sizes >= sample[min(int(expected + margin), _SAMPLE - 1)]) ^ chosen).nonzero()[
-            :, 0
-        ]
+        low = sample[min(int(expected + margin), _SAMPLE - 1)]
+        near = ((sizes >= low) ^ chosen).nonzero()[:, 0]
         missing = count - int(chosen.count_nonzero())
         if 0 <= missing <= len(near):
-            return chosen.index_fill_(
-                0, near[sizes[near].topk(missing, sorted=False).indices], True
-            )
+            best = sizes[near].topk(missing, sorted=False).indices
+            return chosen.index_fill_(0, near[best], True)
     chosen = torch.zeros_like(sizes, dtype=torch.bool)
     return chosen.index_fill_(0, sizes.topk(count, sorted=False).indices, True)
 

@@ -96,6 +96,7 @@ def fit(job: Job) -> Candidate | None:
             return None
         passes_on = is_last or distortion(bits) * metric.columns.gain > _LEAST_LOOP_GAIN
         columns, grid = metric.columns if passes_on else Columns(weights), coding.coded
+        del wanted  # each of these is as large as the matrix
         codes, wanted, given = columns.rounded(M, grid, outlying)
         if not is_last:
             outlying = _worth_keeping(given.sub_(wanted).square_().mul_(weights), outlying)

@@ -17,7 +17,7 @@ from ...models.storage.levels import Levels, Rounder
 from ...models.storage.values import Coded
 from .scalings import unit_steps
 
-_BLOCK, _ENTRIES_AT_ONCE = 64, 1 << 23
+_BLOCK, _ENTRIES_AT_ONCE = 64, 1 << 22
 
 
 def factored(C: Tensor) -> tuple[Tensor, Tensor]:
