@@ -55,7 +55,7 @@ def rank_choice(choice: RankChoice, *, ax: Axes | None = None) -> Figure:
     """
     axes: Any = ax or _subplots(1, (5.5, 4))[0]
     for name, errors in ("held out", choice.errors), ("fitted", choice.training_errors):
-        axes.semilogy(list(errors), [own or math.nan for own in errors.values()], "o-", label=name)
+        axes.semilogy(list(errors), [e or math.nan for e in errors.values()], "o-", label=name)
     axes.axvline(choice.rank, color="grey", linestyle=":", label=f"rank {choice.rank}")
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.set(xlabel="rank", ylabel="relative error")
@@ -90,7 +90,7 @@ def reconstruction(
     with torch.no_grad():
         pieces = (list(rows[i : i + 64]) for i in range(0, len(rows), 64))
         take = fitted.__getitem__ if isinstance(fitted, Tensor) else fitted.rows
-        shown = torch.cat([take(own)[:, ::step].to(true, copy=True) for own in pieces])
+        shown = torch.cat([take(piece)[:, ::step].to(true, copy=True) for piece in pieces])
     panels: Any = _subplots(3, (12, 3.8)) if axes is None else axes
     colours = optional_module("matplotlib.colors", "matplotlib", "plot")
     values = colours.PowerNorm(gamma, min(0.0, float(true.min())), float(true.max()) or 1.0)

@@ -22,13 +22,8 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
 from ..io.checksum import checksum
-from ..nn.checkpoint_format import (
-    CHECKPOINT_FORMAT,
-    CHECKPOINT_KEY,
-    check_checkpoint,
-    packed_state,
-    with_checksums,
-)
+from ..io.container import NEWEST_VERSION
+from ..nn.checkpoint_format import CHECKPOINT_KEY, check_checkpoint, packed_state, with_checksums
 from ..nn.layers.experts import dense_name
 from ..nn.selectors import layers_by_key
 from . import trainer as running
@@ -147,7 +142,7 @@ class PackedCheckpoints(CheckpointIO):
                 marker = dense_name(f"{key}.weight")
                 markers[marker] = state[marker]
         return {
-            "format": CHECKPOINT_FORMAT,
+            "format": NEWEST_VERSION,
             "matrices": matrices,
             "markers": markers,
             "parameters": arrangement(self._trainer.optimizers, module),

@@ -9,10 +9,10 @@ from typing import Any
 from torch import Tensor
 
 from ..io.checksum import checksum, verify
+from ..io.container import NEWEST_VERSION
 from .layers.experts import dense_name
 
 CHECKPOINT_KEY = "torch_relunmd"
-CHECKPOINT_FORMAT = 3
 _CHECKSUMS = "torch_relunmd_checksums"
 # Each has a checksum of its own, since people strip checkpoints of what only training needs.
 _CHECKED = (
@@ -32,7 +32,7 @@ def check_checkpoint(checkpoint: Mapping[str, Any], path: Any) -> None:
         for name, expected in sums.items():
             if expected and (name in checkpoint or is_renamed):
                 verify([name, checkpoint.get(name)], expected, path)
-    if checkpoint.get(CHECKPOINT_KEY, {}).get("format", 0) > CHECKPOINT_FORMAT:
+    if checkpoint.get(CHECKPOINT_KEY, {}).get("format", 0) > NEWEST_VERSION:
         raise ValueError("This checkpoint is from a newer torch_relunmd; upgrade the package.")
 
 

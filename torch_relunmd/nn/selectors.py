@@ -165,11 +165,7 @@ def layers_by_key(net: nn.Module) -> dict[str, str]:
     for name, layer in net.named_modules():
         if stand_in(layer):
             is_packed = isinstance(layer, NMDLayer)
-            mark = (
-                layer.matrix.layout
-                if isinstance(layer, NMDLayer)
-                else source_parameter(layer, "weight")
-            )
+            mark = weight_holder(layer).layout if is_packed else weight_holder(layer)
             prefixes = {key.rsplit(".", 1 + is_packed)[0] for key in keys[id(mark)]}
             # A tied weight has the keys of other layers too.
             found |= dict.fromkeys(sorted(prefixes & {*names[id(layer)]} or prefixes), name)

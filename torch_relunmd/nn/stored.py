@@ -39,7 +39,7 @@ class Stored(NamedTuple):
                 found.aliases[name] = first
         in_state = {id(value) for value in held.values()}
         for name, buffer in net.named_buffers():
-            if id(buffer) not in in_state and _nbytes(buffer) <= _SMALL_BUFFER:
+            if id(buffer) not in in_state and held_bytes(buffer) <= _SMALL_BUFFER:
                 found.buffers[name] = buffer
         return found
 
@@ -51,7 +51,7 @@ def file_bytes(net: nn.Module) -> int:
     stored = Stored.of(net)
     named = [*stored.tensors.items(), *stored.buffers.items()]
     tensors = [(name, tensor) for name, tensor in named if isinstance(tensor, Tensor)]
-    data = sum(_nbytes(tensor) for _, tensor in tensors)
+    data = sum(held_bytes(tensor) for _, tensor in tensors)
     line = _HEADER_FOR_A_TENSOR + 2 * len(str(data))
     header = sum(
         line + len(name) + len(",".join(map(str, tensor.shape))) for name, tensor in tensors
@@ -59,5 +59,5 @@ def file_bytes(net: nn.Module) -> int:
     return _HEADER + len(json.dumps(stored.aliases)) + header + data
 
 
-def _nbytes(tensor: Tensor) -> int:
-    return tensor.numel() * tensor.element_size()
+def held_bytes(tensor: Tensor) -> int:
+    return 0 if nn.parameter.is_lazy(tensor) else tensor.numel() * tensor.element_size()

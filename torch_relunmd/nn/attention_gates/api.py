@@ -13,7 +13,7 @@ from ... import checks
 from ...linalg import exact_arithmetic
 from ..gating.api import check_calibration
 from ..gating.state import guard_saving, snapshot
-from ..selectors import Selection, matching, read_selection
+from ..selectors import Selection, check_network, chosen_and_excluded
 from ..trace import Forward
 from .calibration import StandIn, divergence, sample
 from .fit import STEPS, fit_gate, head_costs, share_out
@@ -129,14 +129,11 @@ def sampled_layers(
     tokens: float,
 ) -> tuple[dict[nn.Module, StandIn], dict[str, str], Texts, int | None]:
     """The layers that can be gated; why the others cannot; the texts; and the longest context."""
-    if not isinstance(net, nn.Module):
-        raise TypeError(f"net must be an nn.Module, not a {type(net).__name__}.")
+    check_network(net)
     is_hugging_face = any(transformers_home(m) and m.is_causal for m in net.modules())
     eligible = transformers_home if is_hugging_face else lambda module: True
-    selectors = ("*",) if layers is None else read_selection(layers, "layers")
-    excluded = matching(net, read_selection(exclude, "exclude"), eligible, inside=True)
-    named = matching(net, selectors, eligible, inside=True)
-    stand_ins = {module: StandIn(name) for name, module in named.items() if name not in excluded}
+    named = chosen_and_excluded(net, layers, exclude, eligible)[0]
+    stand_ins = {module: StandIn(name) for name, module in named.items()}
     if not stand_ins:
         raise ValueError("No layer is left to gate; choose more, or exclude fewer.")
     context = options.context

@@ -14,7 +14,8 @@ from torch.nn import functional
 
 from ...models.base import seeded_generator
 from ..gating.thin import relative_error
-from ..trace import not_finite, run_calibration, tensors_in
+from ..trace import tensors_in
+from ..trace.calibration import not_finite, run_calibration, shape_noise
 from .gate import KeyGate
 from .routing import STAND_IN, allowed_keys, causal, reroute
 from .texts import MOST_QUERIES, Text
@@ -132,9 +133,7 @@ def sample(
 
     def run(net: nn.Module, text: Text) -> None:
         rest = text()
-        with standing_in(stand_ins), ExitStack() as undo:
-            for parameter in [x for x in net.parameters() if x.requires_grad]:
-                undo.callback(parameter.requires_grad_(False).requires_grad_)  # to save memory
+        with standing_in(stand_ins):
             # Within, since checkpointing would call the layers again.
             output, latest = rest(), _take_latest(stand_ins)
             with suppress(RuntimeError, IndexError):  # without gradients, all heads count alike
@@ -216,6 +215,5 @@ def _random_change(result: Tensor, are_logits: bool, generator: torch.Generator)
     signs = torch.randint(2, result.shape, generator=generator, dtype=torch.int8, device="cpu")
     change = signs.to(result.device).float().mul_(2).sub_(1)
     if are_logits:
-        chances = result.float().softmax(-1)
-        change.mul_(chances.sqrt()).addcmul_(chances, change.sum(-1, keepdim=True), value=-1)
+        shape_noise(change, result)
     return change.to(result.dtype)

@@ -24,7 +24,8 @@ from ...packing.calibrated import Usage
 from ..gating.flow import Feed, ReLUFlow
 from ..layers.scaled import is_scaled
 from ..layers.weights import weight_matrix
-from ..trace import Call, Forward, LayerInputs, Listener, not_finite, real_tokens, run_calibration
+from ..trace import Call, Forward, LayerInputs, Listener, real_tokens
+from ..trace.calibration import not_finite, run_calibration, shape_noise
 
 _GRAM_BLOCK, _SAMPLED_ROWS = 384, 8192
 _NOISE_ENTRIES, _LEAST_PROBED_ROWS, _MOST_PROBES = 1 << 21, 256, 8
@@ -126,14 +127,9 @@ def calibrate(
         after_batch()
 
     listeners = LayerInputs(layers, take), prober, flow
-    with ExitStack() as undo:
-        for parameter in net.parameters():  # or the graph would keep every layer's inputs
-            if parameter.requires_grad and not parameter.is_inference():
-                undo.callback(setattr, parameter, "requires_grad", True)
-                parameter.requires_grad = False
-        run_calibration(
-            net, calibration, forward, layers.values(), listeners, prober.probes_next, finish
-        )
+    run_calibration(
+        net, calibration, forward, layers.values(), listeners, prober.probes_next, finish
+    )
     for name in layers:
         if not seen[name].is_finite:
             raise not_finite(name)
@@ -211,16 +207,14 @@ class _Prober(Listener):
         change = torch.empty_like(rows)
         with exact_arithmetic(output.device):
             size = 1.0 if has_classes else float(rows.float().norm()) / len(rows) ** 0.5 or 1.0
-            # A few rows of noise serve for all, since each row has a sign of its some.
+            # A few rows of noise serve for all, since each row has a sign of its own.
             noise = self._signs(
                 min(len(rows), max(1, _NOISE_ENTRIES // rows.shape[1])), rows.shape[1], rows
             )
             for some, out in zip(rows.split(len(noise)), change.split(len(noise)), strict=True):
                 drawn = noise[: len(some)] * self._signs(len(some), 1, rows).mul_(weight / size)
                 if has_classes:
-                    chances = some.float().softmax(1)
-                    drawn.mul_(chances.sqrt())
-                    drawn.addcmul_(chances, drawn.sum(1, keepdim=True), value=-1)
+                    shape_noise(drawn, some)
                 out.copy_(drawn)
         return change.view(output.shape)
 

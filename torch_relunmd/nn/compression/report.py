@@ -8,14 +8,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from torch import Tensor, nn
+from torch import nn
 
 from ...models import PackedMatrix
 from ...table import format_table
 from ..layers.base import NMDLayer
 from ..layers.experts import dense_name, unstacked
 from ..selectors import stand_in
-from ..stored import file_bytes
+from ..stored import file_bytes, held_bytes
 
 _NAMED_IN_A_LINE = 3
 
@@ -51,7 +51,7 @@ class Sizes(NamedTuple):
     @classmethod
     def of(cls, net: nn.Module) -> Sizes:
         held = (*net.parameters(), *net.buffers())
-        return cls(file_bytes(net), sum(_nbytes(tensor) for tensor in held))
+        return cls(file_bytes(net), sum(map(held_bytes, held)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -128,9 +128,7 @@ def for_network(report: Report, net: nn.Module, before: Sizes) -> Report:
     for name, parameter in net.named_parameters():
         owner_name = name.rpartition(".")[0]
         owner = net.get_submodule(owner_name)
-        if isinstance(owner, PackedMatrix | NMDLayer) or isinstance(
-            parameter, nn.UninitializedParameter
-        ):
+        if isinstance(owner, PackedMatrix | NMDLayer) or nn.parameter.is_lazy(parameter):
             continue
         if parameter.ndim < 2:
             why = "it is a vector, such as a norm's or a bias"
@@ -138,10 +136,5 @@ def for_network(report: Report, net: nn.Module, before: Sizes) -> Report:
             why = reasons.get(name) or reasons[f"{owner_name}.weight"]
         else:
             why = f"a {type(owner).__name__}'s own weights have no packed form"
-        dense[name] = _nbytes(parameter), why
+        dense[name] = held_bytes(parameter), why
     return replace(report, left_dense=dense, network_before=before, network_after=Sizes.of(net))
-
-
-def _nbytes(tensor: Tensor) -> int:
-    is_lazy = nn.parameter.is_lazy(tensor)
-    return 0 if is_lazy else tensor.numel() * tensor.element_size()

@@ -26,20 +26,21 @@ def speed_up(
     """
     call = _caller(net, first, second)
     tokens = rows[:_TOKENS, None, None].to(first.weight)
-    best = {gated: [torch.inf] * len(tokens) for gated in (False, True)}
+    times = []
     with torch.no_grad(), evaluating(net):
-        for _ in range(_ROUNDS):
-            for gated, times in best.items():
-                switch(gated)
-                for index, token in _REPEATS * list(enumerate(tokens)):
-                    times[index] = min(times[index], _seconds(call, token))
-    return sum(best[False]) / sum(best[True])
+        for gated in _ROUNDS * (False, True):
+            switch(gated)
+            times.append(best_seconds([call] * len(tokens), [*tokens], _REPEATS))
+    dense, with_gate = torch.stack(times).view(_ROUNDS, 2, -1).amin(0).sum(1).tolist()
+    return float(dense / with_gate)
 
 
-def best_seconds(calls: Sequence[Callable[[Tensor], object]], tokens: Sequence[Tensor]) -> Tensor:
+def best_seconds(
+    calls: Sequence[Callable[[Tensor], object]], tokens: Sequence[Tensor], repeats: int = 12
+) -> Tensor:
     """Each call's best time on its token. They take turns."""
     pairs = list(zip(calls, tokens, strict=True))
-    rounds = [[_seconds(*pair) for pair in pairs] for _ in range(_ROUNDS * _REPEATS)]
+    rounds = [[_seconds(*pair) for pair in pairs] for _ in range(repeats)]
     return torch.tensor(rounds, dtype=torch.float64, device="cpu").amin(0)
 
 

@@ -27,11 +27,8 @@ def is_scaled(layer: nn.Module) -> bool:
 
 
 def scaled_stand_in(layer: Any) -> type[NMDEmbedding]:
-    return (
-        type(layer)
-        if isinstance(layer, NMDEmbedding)
-        else mixed(_Scaled, type(layer), NMDEmbedding)
-    )
+    kind: Any = type(layer)
+    return kind if isinstance(layer, NMDEmbedding) else mixed(_Scaled, kind, NMDEmbedding)
 
 
 class _Scaled(Mixin):

@@ -35,13 +35,16 @@ def run_calibration(
 
     Args:
         layers: As in ``Tracer``.
-        wants_gradients: Asked before each batch. Without it, none has gradients.
+        wants_gradients: Asked before each batch. Without it none has them; parameters never do.
         after_batch: Takes each batch's output. No listener hears what it does.
     """
     with ExitStack() as undo:
         if wants_gradients is not None:
             undo.enter_context(torch.inference_mode(False))
             listeners = [_OrdinaryTensors(net, undo), *listeners]
+            for parameter in net.parameters():  # or the graph would keep every layer's inputs
+                if parameter.requires_grad and not parameter.is_inference():
+                    undo.callback(parameter.requires_grad_(False).requires_grad_)
         undo.enter_context(evaluating(net))
         tracer = undo.enter_context(Tracer(net, layers, lambda: listeners).watching())
         for number, batch in numbered_batches(calibration):
@@ -70,6 +73,12 @@ def evaluating(net: nn.Module) -> Iterator[None]:
             undo.callback(setattr, module, "training", module.training)
         net.eval()
         yield
+
+
+def shape_noise(noise: Tensor, logits: Tensor) -> None:
+    """White noise gets the Hessian of the KL divergence at those logits as its covariance."""
+    chances = logits.float().softmax(-1)
+    noise.mul_(chances.sqrt()).addcmul_(chances, noise.sum(-1, keepdim=True), value=-1)
 
 
 def not_finite(name: str) -> ValueError:
