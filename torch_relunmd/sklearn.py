@@ -13,12 +13,14 @@ from torch import Tensor
 
 from . import checks
 from .decomposition import decompose
+from .decomposition.held_out import SHARE, hold_out
 from .decomposition.result import uninterrupted
 from .extras import optional_module
 from .kernels import Loss
-from .models import ReLUNMD, SignedNMD
+from .models import FactorModel, ReLUNMD, SignedNMD
+from .models.base import seeded_generator
 from .target import Target, without_nan
-from .tasks.held_out import hold_out
+from .target.labelled import Unwrapped, is_frame, unwrapped
 
 optional_module("sklearn", "scikit-learn", "sklearn")
 
@@ -28,22 +30,26 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 
 __all__ = ["NMD"]
 
-_HELD_OUT = 0.1
+# A code is done once further steps would change it by this share of the fit's error.
+_ROUGHNESS = 0.02
 _DTYPES = [np.float32, np.float64]
+_ACCEPTED = {"accept_sparse": "csr", "dtype": _DTYPES, "ensure_all_finite": "allow-nan"}
 
 
 class NMD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
     """Codes W and components H with X ≈ max(0, WH + offset), for use where NMF would be.
 
-    X is an array, a SciPy sparse matrix or a DataFrame, with a row for each sample. NaN marks an
-    unknown entry. The work is in float64 if X is, and else in float32. Codes and components may be
-    negative, and come in falling order of their size, as those of an SVD do.
+    X is an array, a SciPy sparse matrix, a DataFrame or an AnnData, with a row for each sample.
+    NaN marks an unknown entry. The work is in float64 if X is, and else in float32. Codes and
+    components may be negative, and come in falling order of their size, as those of an SVD do.
 
     Args:
         n_components: The rank, from 1 to the smaller side of X.
         loss: "squared", "huber", "kl" or an ``optim.Loss``, as in ``decompose``.
-        zero_weight: The weight of every known zero in it.
-        l2: Adds l2·(‖W‖² + ‖H‖²) to the loss, in ``fit`` and in ``transform``.
+        zero_weight: The weight of every known zero in it. With None, ``l2="auto"`` sets it as in
+            ``decompose``: that ranks zeros and ones better, but does not rebuild them.
+        l2: Adds l2·(‖W‖² + ‖H‖²) to the loss, in ``fit`` and in ``transform``. "auto" chooses the
+            one that best predicts held-out entries; 0 rebuilds the known ones best.
         offset: A fixed number, or "learn".
         signed: Fit sign(WH)·max(0, |WH| + offset) to an X that has negative entries.
         solver: "auto", or a name from docs/solvers.md.
@@ -57,6 +63,8 @@ class NMD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # 
         components_: H, of shape (n_components, n_features).
         offset_: The offset, as given or learned.
         loss_: The loss, with the scale that it took from the data.
+        l2_: The penalty, as given or chosen.
+        zero_weight_: The same for the weight of the zeros.
         n_components_: The number of components.
         reconstruction_err_: ‖X - model‖ on the known entries of the training data, as NMF has it.
         n_iter_: The steps that the fit took.
@@ -69,8 +77,8 @@ class NMD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # 
         n_components: int = 2,
         *,
         loss: str | Loss = "squared",
-        zero_weight: float = 1.0,
-        l2: float = 0.0,
+        zero_weight: float | None = 1.0,
+        l2: float | Literal["auto"] = "auto",
         offset: float | Literal["learn"] = 0.0,
         signed: bool = False,
         solver: str = "auto",
@@ -125,11 +133,12 @@ class NMD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # 
             seed=int(seed),
             progress=False,
         )
-        factors = uninterrupted(fit).model.state_dict()
+        model = uninterrupted(fit).model
         # The fitted codes are kept as starts, which lead transform past local minima.
-        ordered = _ordered(factors["W"], factors["H"])
-        self._codes, self.components_ = (own.astype(X.dtype) for own in ordered)
-        self.offset_, self.loss_ = float(factors["offset"]), fit.model.loss
+        self._codes, self.components_ = (own.astype(X.dtype) for own in _balanced(model))
+        self.offset_, self.loss_, self.l2_ = float(model.offset.detach()), model.loss, fit.l2
+        self.zero_weight_ = model.zero_weight
+        self._tol = max(_ROUGHNESS * fit.error, self.tol / 10)
         self.n_components_, self.n_iter_ = len(self.components_), fit.n_iter
         self.reconstruction_err_ = fit.error * target.scaled_norm * target.scale
         return self
@@ -168,16 +177,19 @@ class NMD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # 
         """Minus the relative error on a tenth of X's entries, predicted from the rest of each row.
 
         The error of plain reconstruction would fall with every further component. This one rises
-        again, so that a grid search can choose ``n_components`` and ``l2``. The same X always has
+        again, so that a grid search can choose ``n_components``. The same X always has
         the same entries hidden, and ``y`` is ignored.
         """
         check_is_fitted(self)
         X = self._checked(X, reset=False)
-        hidden = hold_out(X, _HELD_OUT, torch.Generator("cpu").manual_seed(0), **self._reading(X))
+        hidden = hold_out(Target(X, **self._reading(X)), SHARE, seeded_generator(0))
         return -hidden.error(self._model(self._encode(hidden.rest)))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"loss": "squared", "zero_weight": 1.0} | state)
+        former: dict[str, Any] = {"loss": "squared", "zero_weight": 1.0}  # what older pickles lack
+        if "components_" in state:
+            former |= {"loss_": "squared", "zero_weight_": 1.0, "l2_": state["l2"], "_tol": 1e-5}
+        super().__setstate__(former | state)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -195,9 +207,16 @@ class NMD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # 
         return len(self.components_)
 
     def _checked(self, X: Any, reset: bool) -> Any:
-        X = validate_data(
-            self, X, reset=reset, accept_sparse="csr", dtype=_DTYPES, ensure_all_finite="allow-nan"
-        )
+        if is_frame(X) and any(str(kind).startswith("Sparse") for kind in set(X.dtypes)):
+            # scikit-learn would take what is not stored for zeros, whatever it stands for.
+            X = _with_stored_nan(
+                unwrapped(validate_data(self, X, reset=reset, skip_check_array=True), "X")
+            )
+            X = check_array(X, **_ACCEPTED)
+        else:
+            X = validate_data(
+                self, X if is_frame(X) else unwrapped(X, "X").matrix, reset=reset, **_ACCEPTED
+            )
         if not self.signed and ((X.data if scipy.sparse.issparse(X) else X) < 0).any():
             raise ValueError(
                 "Negative values in data passed to NMD: max(0, WH) is never negative, so pass "
@@ -217,12 +236,20 @@ class NMD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # 
 
     def _encode(self, rows: Target) -> Tensor:
         model = self._model(torch.tensor(self._codes, dtype=rows.dtype, device=rows.device))
-        model.loss, model.zero_weight = getattr(self, "loss_", "squared"), self.zero_weight
-        return model.encode(rows, l2=self.l2, max_iter=self.max_iter, max_time=self.max_time)
+        model.loss, model.zero_weight = self.loss_, self.zero_weight_
+        return model.encode(
+            rows, l2=self.l2_, tol=self._tol, max_iter=self.max_iter, max_time=self.max_time
+        )
+
+
+def _with_stored_nan(frame: Unwrapped) -> Any:
+    X: Any = frame.matrix
+    return X if frame.stored is None else np.where(frame.stored.toarray(), X.toarray(), np.nan)
 
 
 def _as_weights(weights: Any) -> Any:
-    return weights if weights is None or scipy.sparse.issparse(weights) else np.asarray(weights)
+    is_read = weights is None or scipy.sparse.issparse(weights) or is_frame(weights)
+    return weights if is_read else np.asarray(weights)
 
 
 def _is_unknown(X: Any) -> bool:
@@ -230,9 +257,8 @@ def _is_unknown(X: Any) -> bool:
     return bool(values.size == X.shape[0] * X.shape[1] and np.isnan(values).all())
 
 
-def _ordered(W: Tensor, H: Tensor) -> tuple[NDArray[Any], NDArray[Any]]:
+def _balanced(model: FactorModel) -> tuple[NDArray[Any], NDArray[Any]]:
     """U√S and √S·Vᵀ, for WH = USVᵀ. Any mixing of the factors fits alike; this has the least l2."""
-    basis, triangle = np.linalg.qr(W.cpu().double().numpy())
-    U, sizes, Vt = np.linalg.svd(triangle @ H.cpu().double().numpy(), full_matrices=False)
-    scales = np.sign(Vt[range(len(Vt)), abs(Vt).argmax(1)]) * np.sqrt(sizes)
-    return basis @ U * scales, scales[:, None] * Vt
+    codes, components = (own.cpu().double().numpy() for own in model.components())
+    roots = np.linalg.norm(codes, axis=0) ** 0.5
+    return codes / np.where(roots, roots, 1), roots[:, None] * components

@@ -1,19 +1,18 @@
 """The scikit-learn transformer beside NMF and TruncatedSVD at equal rank, and choose_rank."""
 
-import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 import torch
-from common.harness import Bench, main, show
+from common.harness import Bench, cpu_timed, main, show
 from sklearn.datasets import load_digits
 from sklearn.decomposition import NMF, TruncatedSVD, non_negative_factorization
 from sklearn.linear_model import LogisticRegression
-from sklearn.model_selection import GridSearchCV, ShuffleSplit, train_test_split
+from sklearn.model_selection import train_test_split
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -21,13 +20,6 @@ import torch_relunmd as nmd
 from torch_relunmd.sklearn import NMD
 
 GROUPS = 10
-
-
-def cpu_timed(action: Callable[[], Any]) -> tuple[float, Any]:
-    """The seconds of all threads together, since the methods use different numbers of them."""
-    started = time.process_time()
-    result = action()
-    return time.process_time() - started, result
 
 
 def labelled_matrices(bench: Bench) -> Iterator[tuple[str, Any, Any]]:
@@ -64,29 +56,20 @@ def held_out_error(model: Any, X: Any) -> float:
     return float(np.sqrt(missed / whole))
 
 
-def searched_l2(X: Any, rank: int, steps: int) -> float:
-    """By the transformer's own score, on a fifth of the training rows, with short fits."""
-    largest = TruncatedSVD(1, random_state=0).fit(X).singular_values_[0]  # this l2 leaves nothing
-    grid = {"l2": [float(share * largest) for share in (1e-3, 3e-3, 1e-2, 3e-2)]}
-    split = ShuffleSplit(1, test_size=0.2, random_state=0)
-    search = GridSearchCV(NMD(rank, max_iter=steps), grid, cv=split, refit=False)
-    return float(search.fit(X).best_params_["l2"])
-
-
 def transformers(bench: Bench) -> None:
     rows = []
     for name, X, y in labelled_matrices(bench):
         parts = train_test_split(X.astype(np.float32), y, test_size=0.2, stratify=y, random_state=0)
         train, test, train_classes, test_classes = parts
-        rank, steps = (8, 30) if bench.quick else (20, 100)
-        searching, l2 = cpu_timed(partial(searched_l2, train, rank, steps))
+        rank = 8 if bench.quick else 20
         methods = {
             "TruncatedSVD": TruncatedSVD(rank, random_state=0),
             "NMF": NMF(rank, init="nndsvda", max_iter=1000, random_state=0),
-            "NMD": NMD(rank, max_iter=steps if bench.quick else None),
-            f"NMD, l2={l2:.3g}, {steps} steps": NMD(rank, l2=l2, max_iter=steps),
+            "NMD": NMD(rank),
+            "NMD, l2=0": NMD(rank, l2=0, max_iter=30 if bench.quick else None),
         }
-        for method, model in methods.items():
+        for method in bench.chosen(methods):
+            model = methods[method]
             with warnings.catch_warnings(action="ignore"):  # of fits that end at their cap
                 seconds, codes = cpu_timed(partial(model.fit_transform, train))
                 classifier = make_pipeline(StandardScaler(), LogisticRegression(max_iter=1000))
@@ -96,7 +79,6 @@ def transformers(bench: Bench) -> None:
             rebuilt = float(np.linalg.norm(misses) / np.linalg.norm(test.data))
             accuracy = 100 * float(classifier.score(new_codes, test_classes))
             rows.append((name, rank, method, seconds, rebuilt, error, accuracy))
-        print(f"The search for l2 on {name} took {searching:.3g} CPU seconds.")
     header = "data", "rank", "method", "CPU seconds", "error, seen", "error, held out", "accuracy %"
     show("Fitted to four fifths of the rows, and measured on the others", header, rows)
 

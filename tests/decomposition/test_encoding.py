@@ -63,11 +63,35 @@ def test_an_exact_fit_is_encoded_exactly_whatever_the_tolerance():
 
 
 def test_a_model_too_large_to_search_still_knows_its_training_rows(monkeypatch):
-    monkeypatch.setattr(encoding, "_FREE_WORK", 0)
+    monkeypatch.setattr(encoding, "_WORK", 0)
     monkeypatch.setattr(encoding, "_PASSES", 1)
     X, W, H = dense.planted()
     codes = nmd.ReLUNMD.from_factors(W, H).encode(X, max_iter=0)
     assert dense.relative_error((codes @ H).relu(), X) < 1e-12
+
+
+@pytest.mark.parametrize(
+    "options", [{"l2": 2}, {"l2": 0.3, "loss": "kl"}, {"l2": 1, "ceiling": 2}, {}]
+)
+@pytest.mark.parametrize("steps", [4, None])
+def test_a_rows_code_does_not_depend_on_the_other_rows(options, steps):
+    X = (dense.planted(100, 60, 4)[0] * dense.random_mask(100, 60, 0.5)).clamp(max=2)
+    model, known = nmd.decompose(X[:80], 6, max_iter=50, **options).model, dense.random_mask(20, 60)
+    together = model.encode(X[80:], mask=known, max_iter=steps)
+    for row in range(0, 20, 3):
+        alone = model.encode(X[None, 80 + row], mask=known[None, row], max_iter=steps)
+        torch.testing.assert_close(alone[0], together[row], rtol=1e-4, atol=1e-4)
+
+
+@given(seed=st.integers(0, 99), loss=st.sampled_from(["squared", "huber"]))
+def test_a_code_is_a_minimum_of_its_penalised_loss(seed, loss):
+    X, W, H = dense.planted(6, 30, 3, seed)
+    model, X = nmd.ReLUNMD.from_factors(W, H, offset=-0.3), X + dense.sparse_noise(6, 30, seed)
+    model.l2, model.loss = 0.7, nmd.optim.Huber(0.5) if loss == "huber" else loss
+    found = nmd.ReLUNMD.from_factors(model.encode(X, tol=1e-8), H, offset=-0.3)
+    cost = 2 * torch.nn.functional.huber_loss(found(), X, "sum", 0.5 if loss == "huber" else 1e9)
+    (cost + 0.7 * found.W.square().sum()).backward()
+    assert found.W.grad.abs().max() < 1e-4
 
 
 def test_masked_and_zero_rows():

@@ -107,3 +107,10 @@ def test_a_death_while_saving_leaves_the_last_checkpoint_whole(tmp_path):
 
 def test_the_example_runs_under_torchrun(tmp_path):
     assert float(torchrun(ROOT / "examples/distributed.py", tmp_path).split()[-1]) < 0.05
+
+
+@pytest.mark.parametrize("name", ["penalty", "penalty for links"])
+def test_the_processes_choose_one_penalty(found, name):
+    (l2, H), (other_l2, other_H) = found[name]
+    assert l2 == other_l2 > 0
+    assert torch.equal(H, other_H)

@@ -66,6 +66,9 @@ def everything(index, folder):
         found[name] = result.model().detach(), result.model.H.detach(), result.error
     long = fit(index, max_iter=400, stall=0)
     found["long"] = long.model().detach(), long.model.H.detach(), long.error
+    for name, data in ("penalty", X), ("penalty for links", (X > 0).double()):
+        chosen = fit(index, data, l2="auto", max_iter=5)
+        found[name] = chosen.l2, chosen.model.H.detach()
     found["clocks"] = fit(index, max_iter=None, max_time=[100, 0][index]).stop_reason
     for name in "ScaledLBFGS", "EBCD":
         ends = []

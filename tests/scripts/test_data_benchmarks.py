@@ -1,6 +1,7 @@
-"""The benchmarks of reading and of pipelines measure what they say."""
+"""The benchmarks of reading, of pipelines and of predicting measure what they say."""
 
 import pipelines
+import predicting
 import pytest
 import reading
 from common.harness import Bench
@@ -24,11 +25,28 @@ def test_both_readers_get_each_list_whole(table, tmp_path):
 
 
 def test_every_transformer_predicts_and_classifies_digits(table):
-    svd, nmf, nmd, penalised = table(pipelines.transformers)
+    svd, nmf, penalised, nmd = table(pipelines.transformers)
     assert nmd["error, seen"] < svd["error, seen"] < nmf["error, seen"]
     for row in svd, nmf, nmd, penalised:
         assert 0.2 < row["error, seen"] < row["error, held out"] < 0.5
         assert row["accuracy %"] > 85
+
+
+def test_predictions_are_set_beside_their_rivals(table):
+    pca, ours, _ = table(predicting.molecules)
+    assert 0.3 < ours["error"] < 1.05 * pca["error"]
+    svd, ours = table(predicting.links)
+    assert 0.8 < svd["AUC"] < ours["AUC"]
+    (row,) = table(predicting.missing)
+    assert row["auto"] < 1.1 * row["best fixed"] < row["no l2"]
+
+
+def test_recommendations_are_set_beside_those_of_implicit(table):
+    pytest.importorskip("implicit")
+    rows = table(predicting.recommending)
+    assert [row["method"] for row in rows] == ["NMD", "SVD", "ALS", "EASE"]
+    assert min(row["nDCG@10"] for row in rows) > 0.05
+    assert table(predicting.folding_in)[0]["users"] == 100
 
 
 def test_the_planted_rank_is_chosen(table):

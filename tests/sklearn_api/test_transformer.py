@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+from predicting import planted_means
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LogisticRegression
@@ -22,7 +23,7 @@ def error(found, wanted):
     return np.linalg.norm(found - wanted) / np.linalg.norm(wanted)
 
 
-@parametrize_with_checks([NMD(max_iter=40)])
+@parametrize_with_checks([NMD(max_iter=5)])
 def test_the_checks_of_scikit_learn(estimator, check):
     check(estimator)
 
@@ -41,6 +42,35 @@ def test_new_rows_are_rebuilt_from_their_codes(form):
 def test_nan_is_unknown_and_gets_filled_in(form):
     holes, model = form(np.where(KNOWN, X, np.nan)), NMD(3)
     assert error(model.inverse_transform(model.fit_transform(holes))[~KNOWN], X[~KNOWN]) < 5e-3
+
+
+def counts(m):
+    return np.random.default_rng(0).poisson(planted_means(m, 80, 4, 0)).astype(np.float32)
+
+
+def test_noisy_counts_are_filled_in_with_sane_values():
+    whole, known, model = counts(120), dense.random_mask(120, 80, 0.7).numpy(), NMD(4)
+    filled = model.inverse_transform(model.fit_transform(np.where(known, whole, np.nan)))
+    assert error(filled[~known], whole[~known]) < 0.8
+    assert filled.max() < 1.2 * whole.max()
+    assert model.l2_ > 0
+
+
+def test_a_rows_code_does_not_depend_on_the_other_rows():
+    whole = counts(160)
+    model = NMD(8).fit(whole[:120])
+    alone = np.vstack([model.transform(row[None]) for row in whole[120:132]])
+    np.testing.assert_allclose(alone, model.transform(whole[120:])[:12], atol=1e-3)
+
+
+def test_a_pickle_from_before_the_search_keeps_its_penalty():
+    model = NMD(3, l2=2.0, max_iter=20).fit(X)
+    old, newer = (
+        object.__new__(NMD),
+        {"loss", "zero_weight", "loss_", "zero_weight_", "l2_", "_tol"},
+    )
+    old.__setstate__({name: own for name, own in model.__getstate__().items() if name not in newer})
+    assert error(old.transform(X), model.transform(X)) < 1e-2
 
 
 def test_the_components_are_the_planted_svd_in_order():

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torch_relunmd as nmd
-from torch_relunmd.tasks.held_out import hold_out
+from torch_relunmd.decomposition.held_out import hold_out
 
 
 def noisy(latent, seed=0):
@@ -44,9 +44,9 @@ def test_a_mask_and_the_models_options_are_passed_on():
 def test_hidden_entries_were_known_and_no_longer_are(seed, known, symmetric):
     X, known = dense.sparse_noise(12, 12, seed), dense.random_mask(12, 12, known, seed)
     X, known = (X + X.T, known | known.T) if symmetric else (X, known)
-    hidden = hold_out(X, 0.3, seeded(seed), symmetric, mask=known)
+    hidden = hold_out(nmd.Target(X, mask=known), 0.3, seeded(seed), symmetric)
     assert known[hidden.rows, hidden.columns].all()
-    assert torch.equal(hidden.values, X[hidden.rows, hidden.columns])
+    assert torch.equal(hidden.values * hidden.rest.scale, X[hidden.rows, hidden.columns])
     rest = known.clone()
     rest[hidden.rows, hidden.columns] = False
     rest = rest & rest.T if symmetric else rest
@@ -57,7 +57,7 @@ def test_hidden_entries_were_known_and_no_longer_are(seed, known, symmetric):
 def test_a_sample_of_the_zeros_stands_for_them_all():
     X, W, H = dense.planted(1500, 1500, offset=-4.0)
     model = nmd.ReLUNMD.from_factors(W, H, offset=-2.5)  # most of its error is on zeros
-    hidden = hold_out(X.to_sparse(), 0.1, seeded())
+    hidden = hold_out(nmd.Target(X.to_sparse()), 0.1, seeded())
     assert len(hidden.values) < 0.04 * X.numel()
     assert hidden.error(model) == pytest.approx(dense.relative_error(model(), X), rel=0.05)
 

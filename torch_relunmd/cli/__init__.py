@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 import sys
 import warnings
@@ -16,6 +17,8 @@ _INTERRUPTED = 130
 _FLAGS = {
     r"signed=True \(the model SignedNMD\)": "--signed",
     r"symmetric=True": "--symmetric",
+    r'l2="auto"': "--l2 auto",
+    r"\bl2=(?=\d)|(?<=larger )l2\b": None,
     r"dtype=torch\.float64": "--float64",
     r", or mark them as unknown with mask=": ", or leave NaN out of the fit with --skip-nan",
     r"\b(format|repeats)='([\w]+)'": r"--\1 \2",
@@ -39,6 +42,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         _say("interrupted", "nothing more was written.")
         return _INTERRUPTED
+    except BrokenPipeError:  # its reader, such as head, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
     except (ValueError, TypeError, OSError, ImportError, MemoryError, FloatingPointError) as error:
         from_system = isinstance(error, OSError) and error.filename and error.strerror
         _say("error", f"{error.filename}: {error.strerror}." if from_system else error)  # type: ignore[union-attr]

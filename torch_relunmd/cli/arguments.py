@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -36,6 +37,7 @@ def parser() -> argparse.ArgumentParser:
     expand.add_argument("model", type=Path)
     formats = "dense .npy, or sparse .npz, .mtx or .mat"
     expand.add_argument("-o", "--output", type=Path, required=True, help=formats)
+    expand.add_argument("--latent", action="store_true", help="the scores before the ReLU")
 
     about = "write a saved model's factors as CSV, each line after its label"
     factors = commands.add_parser("factors", help=about, description=about)
@@ -43,6 +45,31 @@ def parser() -> argparse.ArgumentParser:
     add = factors.add_argument
     add("-o", "--rows", type=Path, metavar="FILE", help="W, with a line for each row of the matrix")
     add("--columns", type=Path, metavar="FILE", help="H transposed, with a line for each column")
+    rotation = "write the codes and components on principal axes, or turned to read as themes"
+    add("--rotation", choices=["principal", "varimax"], help=rotation)
+
+    about = "print the top labels of each component of a saved model"
+    add = commands.add_parser("components", help=about, description=about).add_argument
+    add("model", type=Path)
+    add("-k", "--top", type=int, default=10, help="how many labels (default: 10)")
+    add(
+        "--rotation",
+        choices=["principal", "varimax"],
+        default="principal",
+        help="varimax for themes",
+    )
+    add("--of", choices=["columns", "rows"], default="columns", help="whose labels")
+    add("--json", action="store_true", help="print one JSON list")
+
+    about = "list the columns with the highest scores in each row of a saved model, as CSV"
+    topk = commands.add_parser("topk", help=about, description=about)
+    add = topk.add_argument
+    add("model", type=Path)
+    add("-k", "--top", type=int, default=10, help="how many for each row (default: 10)")
+    add("--rows", nargs="+", metavar="LABEL", help="only these; positions if there are no labels")
+    add("--exclude", type=Path, metavar="FILE", help="leave out its nonzeros: the fitted matrix")
+    add("-o", "--output", type=Path, metavar="FILE", help="the default is standard output")
+    _add_reading_arguments(topk.add_argument_group("reading the file of --exclude"))
     return top
 
 
@@ -61,13 +88,22 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     add("--symmetric", action="store_true", help="fit max(0, UU' + offset)")
     add("--exact-diagonal", action="store_true", help="with --symmetric, store the diagonal")
     add("--signed", action="store_true", help="for a matrix with negative entries")
-    add("--offset", type=_offset, default=0.0, help="a number, or 'learn'")
+    add("--offset", type=_number_or("learn"), default=0.0, help="a number, or 'learn'")
     add("--ceiling", type=float, help="cut the model off at this value; 1 for a graph of 0 and 1")
     add("--loss", choices=["squared", "huber", "kl"], default="squared", help="what is minimised")
     add("--loss-scale", type=float, help="where huber or kl stops being a square (default: by X)")
     add("--weights", type=Path, metavar="FILE", help="a matrix like X: the weights of its nonzeros")
-    add("--zero-weight", type=float, default=1.0, help="the weight of each zero (default: 1)")
-    add("--l2", type=float, default=0.0, help="the weight of a penalty on the factors")
+    add(
+        "--zero-weight",
+        type=float,
+        help="the weight of each zero (default: 1, or as --l2 auto sets)",
+    )
+    add(
+        "--l2",
+        type=_number_or("auto"),
+        default=0.0,
+        help="a penalty on the factors; 'auto' to predict",
+    )
     add("--skip-nan", action="store_true", help="treat NaN as unknown")
     add("--max-time", "--time", type=float, metavar="SECONDS")
     add("--max-iter", type=int, metavar="STEPS")
@@ -102,11 +138,14 @@ def _add_reading_arguments(group: Any) -> None:
     add("--max-bytes", type=int, help="the most data that a file may declare (default: 8 GiB)")
 
 
-def _offset(text: str) -> float | str:
-    try:
-        return text if text == "learn" else float(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor 'learn'") from None
+def _number_or(word: str) -> Callable[[str], float | str]:
+    def read(text: str) -> float | str:
+        try:
+            return text if text == word else float(text)
+        except ValueError:
+            raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor {word!r}") from None
+
+    return read
 
 
 def _truth(text: str) -> bool:

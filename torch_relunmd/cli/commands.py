@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import json
+import sys
 import time
 import warnings
 from argparse import Namespace
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +16,12 @@ import torch
 from ..decomposition import decompose
 from ..io import LabelledMatrix, load_labels, read_labelled, save
 from ..io.atomic import checked_destination, replacing
-from ..io.labels import label_metadata, write_factor
+from ..io.labels import label_metadata, short_numbers, write_csv, write_factor
 from ..io.saving import Saved, load_model
 from ..io.writing import write_matrix
 from ..kernels.losses import KL, Huber, described, read_loss
 from ..models import FactorModel, ModelStack, PackedMatrix, PackedStack
+from ..models.components import Rotation
 from ..models.packed import state_bytes
 from ..target import Target, without_nan
 from ..tasks.comparison import compared, usual_rank
@@ -32,6 +34,7 @@ _FITTING = (
     "rank", "ratio", "max_error", "solver", "symmetric", "exact_diagonal", "signed", "offset", "l2",
     "max_time", "max_iter", "tol", "seed", "ceiling", "zero_weight",
 )  # fmt: skip
+_ROTATIONS: dict[str, Rotation] = {"principal": None, "varimax": "varimax"}
 
 
 def fit(options: Namespace) -> bool:
@@ -61,7 +64,9 @@ def fit(options: Namespace) -> bool:
         "output": options.output and str(options.output),
     }
     table = f"error {result.error:.4g} at rank {result.model.rank}"
-    if finished and target.mask is None:  # the rivals take no mask
+    if options.l2 == "auto":  # it is no fit for storage, so the rivals would say nothing
+        table += f"; chose l2 {result.l2:.4g}, with zeros of weight {result.model.zero_weight:.3g}"
+    elif finished and target.mask is None:  # the rivals take no mask
         comparison = compared(target, result, seconds, options.half)
         methods = {name: method._asdict() for name, method in comparison.methods.items()}
         facts |= {"error": methods["NMD"]["error"], "nbytes": methods["NMD"]["nbytes"]}
@@ -89,7 +94,7 @@ def expand(options: Namespace) -> bool:
         raise ValueError(
             f"{options.model} holds a stack; save one of its matrices, and expand that."
         )
-    write_matrix(model, options.output)
+    write_matrix(model, options.output, options.latent)
     return True
 
 
@@ -99,18 +104,56 @@ def factors(options: Namespace) -> bool:
         _check_output(path, options.model)
     if not paths or len(set(map(checked_destination, paths))) < len(paths):
         raise ValueError("name a file for --rows, another for --columns, or both.")
-    model = load_model(options.model)
-    if isinstance(model, ModelStack):
-        raise ValueError(f"{options.model} holds a stack; save one of its models, and use that.")
-    if not isinstance(model, FactorModel):
-        raise ValueError(f"{options.model} holds a packed matrix, not just factors; use expand.")
-    (W, H), (rows, columns) = model._factors(), load_labels(options.model)
+    model = _factor_model(options.model)
+    W, H = model.components(_ROTATIONS[options.rotation]) if options.rotation else model._factors()
+    rows, columns = model.row_labels, model.column_labels
     sides = (options.rows, W, rows, "row"), (options.columns, H.T, columns, "column")
     with ExitStack() as files:  # neither file is replaced unless both were written
         for path, factor, labels, corner in sides:
             if path is not None:
                 write_factor(files.enter_context(replacing(path)), factor, labels, corner)
     return True
+
+
+def components(options: Namespace) -> bool:
+    rotation = _ROTATIONS[options.rotation]
+    tops = _factor_model(options.model).top_labels(options.top, rotation=rotation, of=options.of)
+    lines = (f"component_{at}: {', '.join(map(str, top))}" for at, top in enumerate(tops))
+    print(json.dumps(tops) if options.json else "\n".join(lines))
+    return True
+
+
+def topk(options: Namespace) -> bool:
+    if options.output is not None:
+        for source in filter(None, (options.model, options.exclude)):
+            _check_output(options.output, source)
+    model = _factor_model(options.model)
+    names = [own or range(side) for own, side in zip(model._labels, model.shape, strict=True)]
+    positions = {str(name): at for at, name in enumerate(names[0])}
+    if unknown := [name for name in options.rows or () if name not in positions]:
+        raise ValueError(f"the model has no row {unknown[0]!r}; its first is {names[0][0]!r}.")
+    rows = [positions[name] for name in options.rows] if options.rows else range(model.shape[0])
+    seen: Any = options.exclude and read_labelled(options.exclude, **_given(options, _READING))
+    values, columns = model.topk(list(rows), min(options.top, model.shape[1]), exclude=seen)
+    lines = (
+        [names[0][row], names[1][column], score]
+        for row, own_columns, scores in zip(rows, columns, values, strict=True)
+        for column, score in zip(own_columns.tolist(), short_numbers(scores), strict=True)
+        if column >= 0
+    )
+    with replacing(options.output) if options.output else nullcontext(sys.stdout.buffer) as file:
+        labels = [label for own in model._labels for label in own or ()]
+        write_csv(file, ["row", "column", "score"], lines, labels if options.output else ())
+    return True
+
+
+def _factor_model(path: Path) -> FactorModel:
+    model = load_model(path)
+    if isinstance(model, ModelStack):
+        raise ValueError(f"{path} holds a stack; save one of its models, and use that.")
+    if not isinstance(model, FactorModel):
+        raise ValueError(f"{path} holds a packed matrix, not just factors; use expand.")
+    return model
 
 
 def _read(options: Namespace) -> tuple[Target, dict[str, Any], dict[str, str]]:
@@ -168,7 +211,7 @@ def _facts(model: Saved) -> dict[str, Any]:
         facts |= {"rank": model.rank, "offset": float(model.offset.detach())}
         facts |= {} if model.ceiling is None else {"ceiling": model.ceiling}
         name, settings = json.loads(described(read_loss(model.loss)))
-        facts |= {"loss": name.lower(), "zero_weight": model.zero_weight}
+        facts |= {"loss": name.lower(), "zero_weight": model.zero_weight, "l2": model.l2}
         facts |= {f"loss_{key}": value for key, value in settings.items()}
     elif isinstance(model, PackedMatrix):
         facts |= {"rank": model.rank, "form": model.form, "remainder": model.remainder}

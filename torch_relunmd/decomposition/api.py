@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import torch
 
@@ -15,13 +15,16 @@ from ..models import ModelStack
 from ..models.base import Offset, read_objective
 from ..native import sharing_cores
 from ..optim import Solver
+from ..optim.registry import solver_named
 from ..target import Matrix, Target, as_target
 from ..target.stacks import batch_shape_of, in_matrix, matrices_of
+from .cautions import caution
 from .jobs import Job, fit_all, fit_alone
+from .penalty import zero_weight_for
 from .problem import Init, Problem
 from .rank import rank_for_ratio
 from .result import Fit, StackFit
-from .stopping import DEFAULT_MAX_ITER, Limits
+from .stopping import Limits
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
@@ -43,8 +46,8 @@ def decompose(
     mask: Matrix | None = None,
     loss: str | Loss = "squared",
     weights: Matrix | None = None,
-    zero_weight: float = 1.0,
-    l2: float = 0.0,
+    zero_weight: float | None = None,
+    l2: float | Literal["auto"] = 0.0,
     init: Init | None = None,
     seed: int = 0,
     dtype: torch.dtype | None = None,
@@ -61,9 +64,9 @@ def decompose(
     Give one of ``rank``, ``ratio`` and ``max_error``, or factors as ``init``.
 
     Args:
-        X: (m, n) tensor (dense or sparse), NumPy array or SciPy sparse matrix. Or a dense
-            (..., m, n) stack: each matrix is then fitted on its own, and the result is a
-            ``StackFit``.
+        X: (m, n) tensor (dense or sparse), NumPy array or SciPy sparse matrix; or a DataFrame,
+            AnnData or ``io.LabelledMatrix``, whose labels the model keeps. Or a dense (..., m, n)
+            stack: each matrix is then fitted on its own, and the result is a ``StackFit``.
         rank: r, from 1 to min(m, n).
         ratio: Entries of the factors over nonzeros of X; the rank is rounded down.
         max_error: Search for a small rank that reaches this relative error. It replaces ``tol``.
@@ -81,8 +84,12 @@ def decompose(
             ``optim.Loss``, such as ``optim.Huber(scale)``. ``fit.error`` stays the plain error.
         weights: (m, n), dense or sparse, or a stack like X: the weight of each nonzero of X in
             the loss. Its values elsewhere are ignored.
-        zero_weight: The weight of every known zero.
-        l2: Adds l2·(‖W‖² + ‖H‖²) to the loss. The best model is then judged by the sum.
+        zero_weight: The weight of every known zero; by default 1. But where ``l2="auto"`` meets
+            zeros and ones without a mask or weights, the zeros together weigh at most five times
+            the ones.
+        l2: Adds l2·(‖W‖² + ‖H‖²) to the loss. The best model is then judged by the sum. "auto"
+            chooses the one that best predicts held-out entries, or ranks them if X holds zeros
+            and ones; ``fit.l2`` tells which. Use it whenever you predict.
         init: "random", "svd", "nuclear", "sphere" or "auto"; or a model or factors, (W, H) or U,
             which are copied. A model's offset counts only where ``offset="learn"``, and its
             ceiling and loss never. The default is "auto" for the solver "auto", and else the
@@ -106,8 +113,9 @@ def decompose(
     if max_error is not None:
         tol = checks.real_number(max_error, "max_error", 0, 1, strict=True)
     limits = Limits.checked(tol, max_iter, max_time, stall)
+    chooses_l2 = _is_auto(l2, max_error)
     if init is None:
-        init = "auto" if solver == "auto" else "random"
+        init = "auto" if solver == "auto" or chooses_l2 else "random"
     _check_size_is_given_once(rank, ratio, max_error, init)
     if exact_diagonal and not symmetric:
         raise ValueError("exact_diagonal belongs to the symmetric model; pass symmetric=True too.")
@@ -115,13 +123,19 @@ def decompose(
         raise ValueError("There is no model that is both signed and symmetric; drop symmetric.")
     if signed and offset == 0:
         offset = "learn"
-    objective = read_objective(signed, ceiling, loss, zero_weight)
+    objective = read_objective(signed, ceiling, loss, 1.0 if zero_weight is None else zero_weight)
 
     def job_for(X: Matrix | Target, mask: Matrix | None, weights: Matrix | None, init: Init) -> Job:
         with torch.inference_mode(False):
             target = as_target(X, mask, dtype, device, process_group, signed, weights)
         with exact_arithmetic(target.device):
             suited = objective.suited_to(target)
+            if (
+                chooses_l2
+                and zero_weight is None
+                and getattr(solver_named(solver), "takes_losses", False)
+            ):
+                suited = suited._replace(zero_weight=zero_weight_for(target))
         problem = Problem(
             target=target,
             symmetric=symmetric,
@@ -130,14 +144,14 @@ def decompose(
             objective=suited,
             solver=solver,
             solver_options=solver_options or {},
-            l2=l2,
+            l2=0.0 if isinstance(l2, str) else l2,
             seed=seed,
         )
         with exact_arithmetic(target.device):
             given = problem.given_factors(init)
             problem.check_target()
         chosen = None if max_error is not None else _chosen_rank(problem, rank, ratio, given)
-        return Job(problem, chosen, given or str(init))
+        return Job(problem, chosen, given or str(init), chooses_l2)
 
     with sharing_cores():
         if batch_shape := batch_shape_of(X):
@@ -156,9 +170,12 @@ def decompose(
             fit: Fit = StackFit._of(fits, norms, batch_shape)
         else:
             job = job_for(X, mask, weights, init)
-            with exact_arithmetic(job.problem.target.device):
+            targets = [job.problem.target]
+            with exact_arithmetic(targets[0].device):
                 fits = [fit := fit_alone(job, limits, progress)]
-    if message := next(filter(None, (_unfinished(own, limits, max_error) for own in fits)), None):
+            fit.model.row_labels, fit.model.column_labels = targets[0].labels
+    messages = (caution(*pair, limits, max_error) for pair in zip(fits, targets, strict=True))
+    if message := next(filter(None, messages), None):
         where = "In a matrix of the stack: " if batch_shape else ""
         warnings.warn(where + message, RuntimeWarning, stacklevel=2)
     return fit
@@ -210,17 +227,11 @@ def _chosen_rank(
     return len(given.H)
 
 
-def _unfinished(fit: Fit, limits: Limits, max_error: float | None) -> str | None:
-    if fit.stop_reason == "diverged":
-        return "The solver diverged; this is the best model before that. Try solver='auto'."
-    if max_error is not None and fit.error > max_error and fit.stop_reason != "interrupted":
-        return (
-            f"No rank reached max_error={max_error:g}; the nearest was {fit.error:.3g} at rank "
-            f"{fit.model.rank} ({fit.stop_reason}). Allow more time, or use float64."
-        )
-    if fit.stop_reason == "max_iter" and not limits.has_budget:
-        return (
-            f"The error was still falling after {DEFAULT_MAX_ITER} steps; pass max_iter or "
-            "max_time to go further."
-        )
-    return None
+def _is_auto(l2: object, max_error: float | None) -> bool:
+    if not isinstance(l2, str):
+        return False
+    if l2 != "auto":
+        raise ValueError(f'l2 must be a number or "auto", but is {l2!r}.')
+    if max_error is not None:
+        raise ValueError('l2="auto" gives up error to predict well; give rank=, not max_error=.')
+    return True

@@ -7,95 +7,72 @@ the model's own rows of W compete, as starts, with what that descent finds.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ..kernels import row_blocks
+from ..kernels import Factors, Objective, row_blocks
+from ..kernels.interface import Entries
 from ..linalg import exact_arithmetic
-from ..models import FactorModel, ReLUNMD, SignedNMD
+from ..models import FactorModel
 from ..native import sharing_cores
-from ..optim import ScaledLBFGS
-from ..target import Matrix, Target, as_target
-from .loop import run
-from .result import Fit, uninterrupted
+from ..target import Target
+from .row_descent import RowDescent
 from .stopping import Limits
 
-# The search among the model's rows may always take this many multiplications, a second or so;
-# beyond that, as many as this number of passes, which is less than a descent takes.
-_FREE_WORK, _PASSES = 1 << 32, 100
+# A share of the latent loss pulls up stuck entries, until the true loss can take over. That needs
+# no more than this tolerance, and a quarter of the steps.
+_LEAK, _ROUGH = 0.3, 0.1
+_MOST_STEPS = 400
+# The multiplications that the model's own rows may take: a second or so. A penalty leaves few
+# narrow valleys, so with one they are tried only where that takes no time to speak of.
+_WORK, _PENALISED_WORK = 1 << 32, 1 << 24
+_PASSES = 100  # about what a descent takes
 _BLOCK_ENTRIES = 1 << 20
-# With H fixed, the solver's 80 steps of annealing can end above their start. Only from here on are
-# the last two thirds of the steps, by which a stall is judged, all beyond them.
-_LEAST_STEPS = 240
 
 
-def encode(
-    model: FactorModel,
-    rows: Matrix | Target,
-    mask: Matrix | None,
-    weights: Matrix | None,
-    l2: float,
-    limits: Limits,
-) -> Tensor:
-    H = model._factors()[1]
-    with sharing_cores(), exact_arithmetic(H.device):
-        dtype = torch.promote_types(H.dtype, torch.float32)
-        target = as_target(rows, mask, dtype, H.device, signed=model._signed, weights=weights)
-        if target.shape[1] != H.shape[1]:
-            raise ValueError(
-                f"The model has {H.shape[1]} columns, but the new rows have {target.shape[1]}."
-            )
-        limits = replace(limits, least_steps=_LEAST_STEPS)
-        if not limits.has_budget:
-            limits = replace(limits, negligible=3 * limits.tol)
-        zeros = H.new_zeros(target.shape[0], len(H), dtype=target.dtype)
-        fit = _descend(model, target, zeros, l2, limits)
-        codes = fit.model._factors()[0].detach()
-        better = _Search(model, target, l2).improved(codes)
-        if target.shards.any(not torch.equal(better, codes)):
-            if limits.max_iter is not None:
-                limits = replace(limits, max_iter=limits.max_iter - fit.n_iter)
-            codes = _descend(model, target, better, l2, limits).model._factors()[0].detach()
-        return codes.to(H.dtype)
-
-
-def _descend(model: FactorModel, target: Target, codes: Tensor, l2: float, limits: Limits) -> Fit:
-    kind = SignedNMD if model._signed else ReLUNMD
-    coder = kind.from_factors(codes, model._factors()[1], offset=float(model.offset))
-    coder._adopt(model._objective).H.requires_grad_(False)
-    solver = ScaledLBFGS(coder, target, l2=l2)
-    return uninterrupted(run(solver, coder._scaled(target), limits, progress=False))
+def encode(model: FactorModel, target: Target, l2: float, limits: Limits) -> Tensor:
+    with sharing_cores(), exact_arithmetic(target.device):
+        theta, l2 = model._scaled(target), l2 / target.scale
+        objective = model._objective.scaled_for(target)
+        descent = RowDescent(Entries(target.nonzeros, target.mask, objective), theta, l2, limits)
+        steps = _MOST_STEPS if limits.max_iter is None else limits.max_iter
+        every, tol = torch.arange(target.shape[0], device=target.device), min(limits.tol, _ROUGH)
+        rough_steps = math.ceil(steps / 4)
+        rough = descent(descent.first, every, _LEAK, _ROUGH, rough_steps)
+        found = descent(rough, every, 0.0, tol, steps - rough_steps)
+        search = _Search(theta, target, objective, l2)
+        if starts := search.starts():
+            best = search.best_of([found, rough, *starts])
+            again = descent(best, (best != found).any(1).nonzero()[:, 0], 0.0, tol, steps)
+            found = best if torch.equal(again, best) else search.best_of([again, best])
+        return found * math.sqrt(target.scale)
 
 
 class _Search:
-    """Finds, for each new row, the row of the model's W that gives it best."""
+    """Finds, for each new row, the row of the model's W that gives it best. In scaled units."""
 
-    def __init__(self, model: FactorModel, target: Target, l2: float) -> None:
-        self._target, self._l2 = target, l2 / target.scale
-        self._W, self._H, offset = model._scaled(target)
-        self._offset = self._W.new_tensor(offset)
-        self._objective = model._objective.scaled_for(target)
+    def __init__(self, theta: Factors, target: Target, objective: Objective, l2: float) -> None:
+        self._target, self._objective, self._l2 = target, objective, l2
+        self._W, self._H, self._offset = theta.W, theta.H, theta.W.new_tensor(theta.offset)
 
-    def improved(self, codes: Tensor) -> Tensor:
-        """``codes``, with each that a row of W beats replaced by that row."""
-        target, (rank, n), root = self._target, self._H.shape, self._target.scale**0.5
-        work = max(_FREE_WORK, _PASSES * target.known_entries * rank)
-        if len(codes) * n * rank > work:  # so few entries are known that whole rows are too dear
-            return codes
-        stored = len(target.nonzeros.values) + len(
-            target.mask.entries.values if target.mask else ()
-        )
-        count = max(1, work // (n * rank + stored + len(codes)))
-        candidates = [codes / root, self._nearest(self._W[:: -(-len(self._W) // count)])]
-        if len(self._W) == len(codes):  # perhaps the very rows that it was fitted to
-            candidates.append(self._W)
+    def starts(self) -> list[Tensor]:
+        """Codes that may beat a descent from zero; none where they would cost too much."""
+        target, W, (rank, n) = self._target, self._W, self._H.shape
+        if self._l2 and len(W) * n * rank > _PENALISED_WORK:
+            return []
+        if target.shape[0] * n * rank > max(_WORK, _PASSES * target.known_entries * rank):
+            return []  # so few entries are known that whole rows are too dear
+        stride = -(-len(W) // max(1, _WORK // (n * rank)))
+        may_be_its_own = stride > 1 and len(W) == target.shape[0]
+        return [self._nearest(W[::stride]), *[W] * may_be_its_own]
+
+    def best_of(self, candidates: list[Tensor]) -> Tensor:
         losses = torch.stack([self._losses(own) for own in candidates]).nan_to_num_(torch.inf)
-        each = torch.arange(len(codes), device=codes.device)
-        chosen: Tensor = torch.stack(candidates)[losses.argmin(0), each] * root
-        return chosen
+        each = torch.arange(losses.shape[1], device=losses.device)
+        return torch.stack(candidates)[losses.argmin(0), each]
 
     def _nearest(self, W: Tensor) -> Tensor:
         """By ‖y‖² - 2x·y over the known entries, for each row y that W gives."""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from ..kernels import Factors
 from .loop import progress_bar, run
+from .penalty import fit_to_predict
 from .problem import Problem
 from .rank import search_rank
 from .result import Fit
@@ -18,6 +19,7 @@ class Job(NamedTuple):
     problem: Problem
     rank: int | None  # None to search for one that reaches the tolerance
     start: str | Factors
+    chooses_l2: bool = False
 
 
 def fit_alone(job: Job, limits: Limits, progress: bool | None) -> Fit:
@@ -26,6 +28,8 @@ def fit_alone(job: Job, limits: Limits, progress: bool | None) -> Fit:
 
     if job.rank is None:
         return search_rank(job.problem, str(job.start), limits, fit_at)
+    if job.chooses_l2:
+        return fit_to_predict(job.problem, job.rank, job.start, limits, progress)
     return fit_at(job.rank, job.start, limits)
 
 

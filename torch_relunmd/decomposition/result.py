@@ -50,6 +50,11 @@ class Fit:
     history: list[Record] = field(repr=False)
     error_is_estimate: bool = False
 
+    @property
+    def l2(self) -> float:
+        """The penalty, as given or as chosen; the model remembers it."""
+        return self.model.l2
+
 
 @dataclass(frozen=True, kw_only=True)
 class StackFit(Fit):
@@ -90,6 +95,11 @@ class StackFit(Fit):
             error_is_estimate=any(fit.error_is_estimate for fit in fits),
             fits=fits,
         )
+
+    @property
+    def l2(self) -> float:
+        """The median of the matrices' penalties; with "auto", each has its own."""
+        return float(np.median([fit.l2 for fit in self.fits]))
 
     def __getitem__(self, index: int | tuple[int, ...]) -> Fit:
         return self.fits[flat_index(index, self.model.shape)]

@@ -56,7 +56,7 @@ class Limits:
     def seconds(self) -> float:
         return time.perf_counter() - self.started
 
-    def shared_by(self, count: int) -> Limits:
+    def shared_by(self, count: float) -> Limits:
         """For the first of so many fits that share the time that is left."""
         if self.max_time is None:
             return self

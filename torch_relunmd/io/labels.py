@@ -8,7 +8,7 @@ import json
 import os
 import re
 from collections.abc import Iterable, Sequence
-from typing import BinaryIO, TypeAlias
+from typing import Any, BinaryIO, TypeAlias
 
 import torch
 from torch import Tensor
@@ -40,7 +40,7 @@ def label_metadata(shape: Sequence[int], rows: Labels, columns: Labels) -> dict[
     if (size := len(json.dumps(metadata))) > _MOST_BYTES:
         raise ValueError(
             f"The labels take {size:,} bytes, but a model's file has room for {_MOST_BYTES:,}; "
-            "save the model without them."
+            "save the model without them, and with its row_labels and column_labels set to None."
         )
     return metadata
 
@@ -53,12 +53,16 @@ def load_labels(path: str | os.PathLike[str]) -> tuple[list[str] | None, list[st
     """
     _, metadata = read_container(path)
     with naming_damage(path):
-        rows, columns = (json.loads(metadata.get(name, "null")) for name in _NAMES)
-        for labels in rows, columns:
-            if labels is not None and not (
-                isinstance(labels, list) and all(isinstance(own, str) for own in labels)
-            ):
-                raise ValueError("its labels are not a list of texts")
+        return labels_in(metadata)
+
+
+def labels_in(metadata: dict[str, str]) -> tuple[list[str] | None, list[str] | None]:
+    rows, columns = (json.loads(metadata.get(name, "null")) for name in _NAMES)
+    for labels in rows, columns:
+        if labels is not None and not (
+            isinstance(labels, list) and all(isinstance(own, str) for own in labels)
+        ):
+            raise ValueError("its labels are not a list of texts")
     return rows, columns
 
 
@@ -68,18 +72,30 @@ def write_factor(file: BinaryIO, factor: Tensor, labels: list[str] | None, corne
         raise ValueError(
             f"The file is damaged: {len(labels):,} labels for {len(factor):,} {corner}s."
         )
+    rows = (row for block in factor.split(_ROWS_AT_ONCE) for row in short_numbers(block))
+    header = [corner, *(f"component_{at}" for at in range(factor.shape[1]))]
+    lines = ([name, *row] for name, row in zip(labels or range(len(factor)), rows, strict=True))
+    write_csv(file, header, lines, labels or ())
+
+
+def short_numbers(values: Tensor) -> Any:
+    """As lists. By way of text, a float32 gets the few digits that it has."""
+    numbers = values.detach().to("cpu", torch.promote_types(values.dtype, torch.float32))
+    return numbers.numpy().astype(str).astype(float).tolist()
+
+
+def write_csv(
+    file: BinaryIO, header: list[str], lines: Iterable[list[Any]], labels: Iterable[str]
+) -> None:
+    """In UTF-8, which is marked as such if any of the ``labels`` needs it."""
     # Excel needs the mark to see UTF-8; other programs are better off without.
-    encoding = "utf-8" if all(map(str.isascii, labels or ())) else "utf-8-sig"
+    encoding = "utf-8" if all(map(str.isascii, labels)) else "utf-8-sig"
     text = io.TextIOWrapper(file, encoding, "replace", newline="")
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-    writer.writerow([corner, *(f"component_{at}" for at in range(factor.shape[1]))])
-    names = iter(range(len(factor)) if labels is None else map(_inert, labels))
-    numbers = factor.detach().to("cpu", torch.promote_types(factor.dtype, torch.float32))
-    for block in numbers.split(_ROWS_AT_ONCE):
-        # By way of text, a float32 gets the few digits that it has.
-        writer.writerows(
-            [next(names), *row] for row in block.numpy().astype(str).astype(float).tolist()
-        )
+    writer.writerow(header)
+    writer.writerows(
+        [_inert(own) if isinstance(own, str) else own for own in line] for line in lines
+    )
     text.detach()
 
 

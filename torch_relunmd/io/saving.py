@@ -11,6 +11,7 @@ from typing import Any, TypeAlias, cast
 import torch
 from torch import Tensor, nn
 
+from .. import checks
 from ..kernels.losses import SQUARED, described, from_description
 from ..models import (
     FactorModel,
@@ -24,7 +25,7 @@ from ..models import (
 from ..models.base import read_objective
 from ..models.packed import tensors_under
 from .container import naming_damage, read_container, write_container
-from .labels import Labels, label_metadata
+from .labels import Labels, label_metadata, labels_in
 from .recording import Recording
 from .records import KIND, Folder, records_in, write_records
 
@@ -50,7 +51,8 @@ def save(
         model: A model, a stack of them, what ``pack`` returned, or a recorder of attention.
         half: Store the factors in float16, at any scale. ``load`` restores the model's dtype.
             A packed matrix is in float16 already.
-        row_labels: A name for each row, kept as text; ``io.load_labels`` gives them back.
+        row_labels: A name for each row, kept as text; by default the model's own. A loaded
+            model has them, and ``io.load_labels`` gives them back.
         column_labels: A name for each column.
     """
     if isinstance(model, Recording):
@@ -59,6 +61,9 @@ def save(
         write_records(model._read(), path)
         return
     tensors, metadata = stored_form(model, half)
+    if isinstance(model, FactorModel):
+        row_labels = model._labels[0] if row_labels is None else row_labels
+        column_labels = model._labels[1] if column_labels is None else column_labels
     write_container(
         path, tensors, metadata | label_metadata(model.shape, row_labels, column_labels)
     )
@@ -87,6 +92,8 @@ def stored_form(model: Saved, half: bool) -> tuple[dict[str, Tensor], dict[str, 
         _, loss, zero_weight = model._objective
         if (loss, zero_weight) != (SQUARED, 1):
             metadata |= {"loss": described(loss), "zero_weight": repr(zero_weight)}
+        if l2 := checks.real_number(model.l2, "model.l2", 0):
+            metadata["l2"] = repr(l2)
         for name in _TERM_DIMENSION.keys() & tensors.keys() if half else ():
             tensors[name], tensors[f"{name}_scale"] = _halved(tensors[name], _TERM_DIMENSION[name])
     else:
@@ -191,4 +198,6 @@ def _build(metadata: dict[str, str], tensors: dict[str, Tensor]) -> FactorModel:
         raise ValueError(f"unexpected tensors {sorted(tensors)}")
     loss = from_description(metadata["loss"]) if "loss" in metadata else SQUARED
     zero_weight = float(metadata.get("zero_weight", 1))
+    model.l2 = checks.real_number(float(metadata.get("l2", 0)), "l2", 0)
+    model.row_labels, model.column_labels = labels_in(metadata)
     return model._adopt(read_objective(model._signed, ceiling, loss, zero_weight))

@@ -16,7 +16,7 @@ from .atomic import checked_destination, replacing
 _BLOCK_ENTRIES = 1 << 22
 
 
-def write_matrix(model: FactorModel | PackedMatrix, path: Path) -> None:
+def write_matrix(model: FactorModel | PackedMatrix, path: Path, latent: bool = False) -> None:
     """Dense for .npy; sparse for .npz, .mtx and .mat (as ``X``). It is never dense in memory."""
     import scipy.io
     import scipy.sparse
@@ -24,9 +24,16 @@ def write_matrix(model: FactorModel | PackedMatrix, path: Path) -> None:
     suffix = path.suffix.lower()
     if suffix not in (".npy", ".npz", ".mtx", ".mat"):
         raise ValueError(f"Cannot write {path}: its name must end in .npy, .npz, .mtx or .mat.")
+    if latent and not (suffix == ".npy" and isinstance(model, FactorModel)):
+        raise ValueError(
+            "--latent needs a model of factors; and a dense .npy, since it has no zeros."
+        )
+    options = {"latent": True} if latent else {}
     m, n = model.shape
     height = max(1, _BLOCK_ENTRIES // n)
-    blocks = (_array(model.rows(rows)) for rows in torch.arange(m, device="cpu").split(height))
+    blocks = (
+        _array(model.rows(rows, **options)) for rows in torch.arange(m, device="cpu").split(height)
+    )
     with torch.no_grad(), replacing(path) as file:
         if suffix == ".npy":
             _write_dense(file, _array(model.rows([0])).dtype, model.shape, blocks, path)

@@ -13,6 +13,8 @@ from ..kernels.losses import SQUARED, read_loss
 from ..kernels.reconstruction import Tile
 from ..target import WORKING_DTYPES, Matrix, Target, as_target
 from ..target.batches import nonzeros_in_rows
+from ..target.labelled import Labels, check_order, matrix_like
+from .components import Rotation, components_of
 from .loss import latent_loss
 from .operator import MatrixModule
 
@@ -55,7 +57,10 @@ class FactorModel(MatrixModule):
 
     Attributes:
         loss: What solvers, ``encode`` and ``latent_loss`` minimise; as ``decompose`` takes it.
-        zero_weight: The weight of each known zero in that. ``save`` keeps both.
+        zero_weight: The weight of each known zero in that.
+        l2: The penalty that it was last fitted with, which ``encode`` uses too.
+        row_labels: A list with a name for each row, or None.
+        column_labels: The same for the columns. ``save`` keeps all of these.
     """
 
     offset: Tensor
@@ -63,6 +68,9 @@ class FactorModel(MatrixModule):
     ceiling: float | None = None
     loss: str | kernels.Loss = SQUARED
     zero_weight: float = 1.0
+    l2: float = 0.0
+    row_labels: list[Any] | None = None
+    column_labels: list[Any] | None = None
     _signed: ClassVar[bool] = False
 
     def _factors(self) -> tuple[Tensor, Tensor]:
@@ -76,6 +84,18 @@ class FactorModel(MatrixModule):
     def _live_offset(self) -> Tensor:
         """The offset, as gradients see it."""
         return self.offset
+
+    @property
+    def _labels(self) -> Labels:
+        """Those that still fit, since a factor may have been replaced."""
+        pairs = zip((self.row_labels, self.column_labels), self.shape, strict=True)
+        rows, columns = (None if own is None or len(own) != side else own for own, side in pairs)
+        return rows, columns
+
+    @property
+    def _row_l2(self) -> float:
+        """The penalty on a row of W, against the loss of that row alone."""
+        return self.l2
 
     @property
     def _objective(self) -> kernels.Objective:
@@ -153,9 +173,33 @@ class FactorModel(MatrixModule):
         """
         (W, H), numbers = self._factors(), self._row_numbers(rows)
         flat, bias = numbers.flatten(), None if self._signed else self.offset
+        exclude = matrix_like(exclude, "exclude", self._labels, "the model")
         left_out = None if exclude is None else nonzeros_in_rows(exclude, flat, self.shape)
         values, columns = kernels.top_entries(W.detach()[flat], H, bias, k, left_out)
         return values.to(W.dtype).view(*numbers.shape, k), columns.view(*numbers.shape, k)
+
+    def components(self, rotation: Rotation = None) -> tuple[Tensor, Tensor]:
+        """(m, r) codes and (r, n) components whose product is WH, without autograd.
+
+        W and H are fixed only up to a mixing, and so say little. These components are orthonormal,
+        and come in falling order of the size of their codes. With no ``rotation`` they are the
+        principal axes; "varimax" turns them so that each rests on few columns, as a theme does.
+        """
+        return components_of(*self._factors(), rotation)
+
+    def top_labels(
+        self, k: int = 10, *, rotation: Rotation = None, of: Literal["columns", "rows"] = "columns"
+    ) -> list[list[Any]]:
+        """For each of ``components(rotation)``, the labels of its k highest columns.
+
+        Or those ``of`` the "rows" with the highest codes. Without labels, they are positions.
+        """
+        if of not in ("columns", "rows"):
+            raise ValueError(f'of must be "columns" or "rows", but is {of!r}.')
+        k, (codes, components) = checks.whole_number(k, "k", 1), self.components(rotation)
+        values, labels = components if of == "columns" else codes.T, self._labels[of == "columns"]
+        tops = values.topk(min(k, values.shape[1])).indices.tolist()
+        return [[at if labels is None else labels[at] for at in top] for top in tops]
 
     def to_sparse(self, *, layout: torch.layout = torch.sparse_coo) -> Tensor:
         """``model()`` as a sparse (m, n) tensor of that ``layout``, without autograd.
@@ -216,7 +260,7 @@ class FactorModel(MatrixModule):
         *,
         mask: Matrix | None = None,
         weights: Matrix | None = None,
-        l2: float = 0.0,
+        l2: float | None = None,
         tol: float = 1e-5,
         max_iter: int | None = None,
         max_time: float | None = None,
@@ -224,29 +268,43 @@ class FactorModel(MatrixModule):
         """The (k, r) rows of W that best give ``new_rows`` (k, n), with H and the offset fixed.
 
         A model with them as its W rebuilds the rows; a symmetric model's H is Uᵀ.
-        It descends from zero, and then from any of the model's own rows of W that does better.
+        Each row descends by itself, so its code does not depend on the other rows.
 
         Args:
             new_rows: (k, n), of any kind that ``decompose`` takes.
             mask: (k, n); False marks an entry as unknown.
             weights: (k, n); those of the nonzeros in the model's loss.
-            l2: Adds l2 times the squared norm of the result to that loss.
-            tol: Stop once the relative error is at most this.
-            max_iter: Stop after this many steps.
+            l2: Adds l2 times the squared norm of the result to that loss. The default is the
+                model's own; half of it for a symmetric model, which holds each entry twice.
+            tol: A row is done once further steps would change it by less than this share.
+            max_iter: The most steps from each start.
             max_time: Stop after the step during which this many seconds have passed.
         """
         # The one import against the package's order: encoding is a fit, yet belongs on the model.
         from ..decomposition.encoding import encode
         from ..decomposition.stopping import Limits
 
-        return encode(self, new_rows, mask, weights, l2, Limits.checked(tol, max_iter, max_time))
+        limits, H = Limits.checked(tol, max_iter, max_time), self._factors()[1]
+        l2 = checks.real_number(self._row_l2 if l2 is None else l2, "l2", 0)
+        with linalg.exact_arithmetic(H.device):
+            dtype = torch.promote_types(H.dtype, torch.float32)
+            target = as_target(
+                new_rows, mask, dtype, H.device, signed=self._signed, weights=weights
+            )
+        if target.shape[1] != H.shape[1]:
+            raise ValueError(
+                f"The model has {H.shape[1]} columns, but the new rows have {target.shape[1]}."
+            )
+        check_order(target.labels, "new_rows", (None, self._labels[1]), "the model")
+        return encode(self, target, l2, limits).to(H.dtype)
 
     def extra_repr(self) -> str:
         learned = ', offset="learn"' if isinstance(self.offset, nn.Parameter) else ""
         ceiling = "" if self.ceiling is None else f", ceiling={self.ceiling:g}"
         loss = "" if self.loss == SQUARED else f", loss={self.loss!r}"
         zeros = "" if self.zero_weight == 1 else f", zero_weight={self.zero_weight:g}"
-        return f"shape={self.shape}, rank={self.rank}{learned}{ceiling}{loss}{zeros}"
+        l2 = f", l2={self.l2:g}" if self.l2 else ""
+        return f"shape={self.shape}, rank={self.rank}{learned}{ceiling}{loss}{zeros}{l2}"
 
     def _target(
         self,
@@ -266,6 +324,8 @@ class FactorModel(MatrixModule):
                 f"X has shape {target.shape}, but {holder} {shape}; they must match"
                 f"{hint if target.shape[1] == shape[1] else ''}."
             )
+        rows, columns = self._labels
+        check_order(target.labels, "X", (rows if height is None else None, columns), "the model")
         return target
 
     def _counted(self, batch: Target, rows: Tensor) -> Target:

@@ -107,6 +107,10 @@ class SymmetricReLUNMD(FactorModel):
     def _factors(self) -> tuple[Tensor, Tensor]:
         return self.U, self.U.T
 
+    @property
+    def _row_l2(self) -> float:
+        return self.l2 / 2
+
     def _residual_pass(
         self, target: Target, objective: kernels.Objective | None = None
     ) -> kernels.ResidualPass:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -13,9 +14,10 @@ from .sparse_rows import SparseRows
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
+    from pandas import DataFrame
     from scipy.sparse import sparray, spmatrix
 
-Matrix: TypeAlias = "Tensor | NDArray[Any] | sparray | spmatrix"
+Matrix: TypeAlias = "Tensor | NDArray[Any] | sparray | spmatrix | DataFrame"
 
 _BLOCK_ENTRIES = 1 << 20
 _LONGEST_SIDE = 2**31 - 1
@@ -44,7 +46,7 @@ def checked_shape(matrix: Matrix, name: str) -> tuple[int, int]:
     else:
         raise TypeError(
             f"{name} must be a torch tensor, a NumPy array or a SciPy sparse matrix, not "
-            f"{type(matrix).__name__}; convert it first, for example with numpy.asarray."
+            f"{type(matrix).__name__}; {_way_to_convert(matrix, name)}."
         )
     if is_complex:
         raise TypeError(
@@ -62,6 +64,20 @@ def checked_shape(matrix: Matrix, name: str) -> tuple[int, int]:
     if max(shape) > _LONGEST_SIDE:
         raise ValueError(f"{name} has shape {shape}; no side may exceed {_LONGEST_SIDE}.")
     return int(shape[0]), int(shape[1])
+
+
+def _way_to_convert(given: object, name: str) -> str:
+    if isinstance(given, str | os.PathLike):
+        return "read a file with torch_relunmd.io.read_labelled"
+    if hasattr(given, "adj"):
+        return f"convert a graph with networkx.to_scipy_sparse_array({name})"
+    if getattr(getattr(given, "index", None), "nlevels", 1) == 2 and hasattr(given, "unstack"):
+        return f"pass {name}.unstack(fill_value=0)"
+    if hasattr(given, "tocsr"):
+        return f"pass {name}.tocsr()"
+    if hasattr(given, "__array__") or isinstance(given, list | tuple):
+        return f"convert it with numpy.asarray({name})"
+    return "list its entries for scipy.sparse.coo_array((values, (rows, columns)))"
 
 
 def rounding_unit(matrix: Matrix) -> float:

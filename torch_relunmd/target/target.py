@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .convert import Matrix, checked_shape, nonzeros, rounding_unit, values_at
+from .labelled import Labels, known_in, matrix_like, unwrapped
 from .mask import Mask, read_mask
 from .shards import Shards
 from .sparse_rows import SparseRows
@@ -33,7 +34,8 @@ class Target:
     It holds a copy of the nonzero entries, so later changes to ``X`` do not reach it.
 
     Args:
-        X: (m, n) tensor (dense or sparse), NumPy array or SciPy sparse matrix.
+        X: (m, n) tensor (dense or sparse), NumPy array, SciPy sparse matrix, DataFrame (dense or
+            sparse), AnnData or ``io.LabelledMatrix``.
         mask: (m, n), of the same kinds; False marks an entry as unknown.
         weights: (m, n), of the same kinds: the weight of each nonzero of X in a fit's loss. Its
             values elsewhere are ignored.
@@ -49,7 +51,10 @@ class Target:
         dtype: The precision that fits of it run in.
         device: Where they run.
         scale: The power of four that solvers divide X by.
+        labels: The lists of the labels of its rows and of its columns, each perhaps None.
     """
+
+    labels: Labels = None, None  # also for one that was pickled without them
 
     def __init__(
         self,
@@ -64,6 +69,9 @@ class Target:
     ) -> None:
         self.shards = shards = Shards(process_group)
         with shards.together("read its rows of X"):
+            given = unwrapped(X, "X")
+            X, self.labels, mask = given.matrix, given.labels, known_in(given, mask)
+            weights = matrix_like(weights, "weights", self.labels)
             self.shape = checked_shape(X, "X")
             self.dtype = _working_dtype(X, dtype)
             # X is read where it is, and moves once it is scaled: the device may have no float64.
@@ -106,6 +114,17 @@ class Target:
         other.shape = other.whole_shape = entries.shape
         other.heights, other.nnz = [entries.shape[0]], len(entries.values)
         other.scaled_norm = math.sqrt(_sum_of_squares(entries.values)) or 1.0
+        return other
+
+    def reduced_to(self, keep: Tensor, mask: Mask | None) -> Target:
+        """With only the nonzeros where ``keep`` is true, and another mask, in the same units."""
+        other, shards = copy.copy(self), self.shards
+        for name, member in vars(Target).items():
+            if isinstance(member, cached_property):
+                vars(other).pop(name, None)
+        other.nonzeros, other.mask = self.nonzeros.select(keep), mask
+        other.nnz = int(shards.total(len(other.nonzeros.values)))
+        other.scaled_norm = math.sqrt(shards.total(_sum_of_squares(other.nonzeros.values))) or 1.0
         return other
 
     @cached_property

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -10,11 +11,12 @@ import torch
 
 from .. import checks
 from ..decomposition import decompose
+from ..decomposition.held_out import hold_out
 from ..decomposition.result import uninterrupted
+from ..linalg import exact_arithmetic
 from ..models.base import seeded_generator
 from ..table import format_table
-from ..target import Matrix
-from .held_out import hold_out
+from ..target import Matrix, Target
 
 # Fits stop before they are exact, so a smaller difference of errors says nothing of the rank.
 _TIE = 1e-3
@@ -38,7 +40,7 @@ class RankChoice:
         rows = [(rank, error, self.training_errors[rank]) for rank, error in self.errors.items()]
         verdict = f"Rank {self.rank} predicts the held-out entries best"
         if self.errors[self.rank] >= 1:
-            verdict += ", but no better than zeros would; try a penalty, l2"
+            verdict += ', but no better than zeros would; try l2="auto"'
         elif self.rank == max(self.errors) and len(self.errors) > 1:
             verdict += "; it is the largest tried, so try larger ones too"
         return f"{format_table(('rank', 'held-out error', 'training error'), rows)}\n{verdict}."
@@ -64,8 +66,8 @@ def choose_rank(
         held_out: The share of the known entries to hide, at most 0.5.
         mask: (m, n); False marks an entry as unknown, so that it is neither fitted nor held out.
         seed: Fixes the hidden entries and each fit's start.
-        options: For ``decompose``, such as ``l2``, ``offset`` or ``symmetric``. ``max_iter`` and
-            ``max_time`` hold for each rank.
+        options: For ``decompose``, such as ``l2="auto"``, ``offset`` or ``symmetric``.
+            ``max_iter`` and ``max_time`` hold for each rank.
     """
     share = checks.real_number(held_out, "held_out", 0, 0.5, strict=True)
     if not isinstance(ranks, Iterable):
@@ -74,8 +76,9 @@ def choose_rank(
         raise TypeError(f"choose_rank tries the given ranks in one process; drop {sizes.pop()}.")
     reading = {name: options[name] for name in ("dtype", "device", "signed") if name in options}
     with torch.inference_mode(False):
-        symmetric, generator = options.get("symmetric", False), seeded_generator(seed)
-        hidden = hold_out(X, share, generator, symmetric, mask=mask, **reading)
+        target = Target(X, mask=mask, weights=options.pop("weights", None), **reading)
+    with exact_arithmetic(target.device):
+        hidden = hold_out(target, share, seeded_generator(seed), options.get("symmetric", False))
     tried = sorted({checks.rank_for(hidden.rest.shape, rank) for rank in ranks})
     if not tried:
         raise ValueError("ranks is empty; give several, such as range(1, 10).")
@@ -83,7 +86,9 @@ def choose_rank(
         raise ValueError("X has too few nonzero entries to hide some and to fit the others.")
     errors, training_errors = {}, {}
     for rank in tried:
-        fit = uninterrupted(decompose(hidden.rest, rank, seed=seed, **options))
+        with warnings.catch_warnings():  # the held-out error tells of those
+            warnings.filterwarnings("ignore", "The model fills in")
+            fit = uninterrupted(decompose(hidden.rest, rank, seed=seed, **options))
         errors[rank], training_errors[rank] = hidden.error(fit.model), fit.error
     best = next(rank for rank in tried if errors[rank] <= min(errors.values()) + _TIE)
     return RankChoice(rank=best, errors=errors, training_errors=training_errors)

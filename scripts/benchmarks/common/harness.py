@@ -105,6 +105,13 @@ def show(title: str, header: Sequence[str], rows: Sequence[Sequence[object]]) ->
     print(f"\n{title}\n\n{table}", flush=True)
 
 
+def cpu_timed(action: Callable[[], Any]) -> tuple[float, Any]:
+    """The seconds of all threads together, since the methods use different numbers of them."""
+    started = time.process_time()
+    result = action()
+    return time.process_time() - started, result
+
+
 def geometric_mean(values: Iterable[float]) -> float:
     return math.exp(np.mean([math.log(value) for value in values]))
 

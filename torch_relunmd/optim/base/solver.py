@@ -274,7 +274,7 @@ class Solver(Optimizer):
     def write(self, theta: Factors) -> None:
         """Put the free parts of ``theta`` into the model, in the units of X."""
         model, scale = self.model, self.target.scale
-        W, H = model._factors()
+        (W, H), model.l2 = model._factors(), float(self.options["l2"])
         with torch.inference_mode(W.is_inference()), torch.no_grad():
             if self.free.W:
                 W.copy_(theta.W * scale**0.5)
