@@ -25,8 +25,8 @@ import torch_relunmd as nmd
 _RANKS = {"mnist5k": 65, "k1b": 32, "k1b, transposed": 32, "graph": 32}
 _STEPS = 30
 _BUSY_FITS = {  # ranks and steps
-    "phantom": (26, 2000), "mnist5k": (65, 30), "k1b": (32, 30), "cora": (16, 200),
-    "pubmed": (16, 30),
+    "phantom": (26, 1500), "mnist5k": (65, 30), "k1b": (32, 10), "cora": (16, 150),
+    "pubmed": (16, 10),
 }  # fmt: skip
 
 
