@@ -94,10 +94,18 @@ INLINE void NAME(row_residuals)(NAME(Tile) *tile, REAL *theta, const REAL *x,
     }
 }
 
+/* Ask for the rows of `matrix` at these columns. A processor looks ahead for loads by itself, but
+ * not past stores whose addresses it has yet to learn. */
+INLINE void NAME(fetch_columns)(const REAL *matrix, int64_t width, const int32_t *columns, int64_t count) {
+    for (int64_t k = 0; k < count; k++)
+        for (int64_t j = 0; j < width; j += 64 / sizeof(REAL))
+            __builtin_prefetch(matrix + columns[k] * width + j);
+}
+
 /* The nonzeros of one row of E, in `entries`; the losses are added to the tile's. */
 INLINE int64_t NAME(shortlist_residual)(NAME(Tile) *tile, NAME(RowEntries) entries,
                                         NAME(RowEntries) spare, uint8_t *marks, const Sweep *sweep,
-                                        const REAL *w, int64_t row) {
+                                        const REAL *w, const REAL *left_E, int64_t row) {
     const Rows *nonzeros = &sweep->entries->nonzeros, *mask = &sweep->entries->mask;
     const Shortlist *list = sweep->pass->shortlist;
     const NAME(Rule) *rule = &tile->rule;
@@ -107,6 +115,7 @@ INLINE int64_t NAME(shortlist_residual)(NAME(Tile) *tile, NAME(RowEntries) entri
     entries.count = sweep->cursors[row] - from;
     for (int64_t k = 0; k < entries.count; k++)
         entries.columns[k] = nonzeros->columns[from + k] - sweep->first;
+    NAME(fetch_columns)(left_E, sweep->left_width, entries.columns, entries.count);
     NAME(evaluate)(entries, sweep, w);
 
     NAME(RowEntries) up = {entries.columns + entries.count, entries.values + entries.count, 0};
@@ -155,7 +164,8 @@ FUNCTION void NAME(sweep_shortlist)(const Sweep *sweep, NAME(Scratch) scratch, i
     for (int64_t i = 0; i < height; i++) {
         if (i + 1 < height) NAME(fetch_row)(sweep, row_at(list, top + i + 1));
         entries.count = NAME(shortlist_residual)(scratch.tile, entries, spare, scratch.marks, sweep,
-                                                 scratch.W + i * sweep->rank_width, row_at(list, top + i));
+                                                 scratch.W + i * sweep->rank_width, scratch.left_E,
+                                                 row_at(list, top + i));
         NAME(row_products)(entries, operands, right_width, left_width);
         operands.E_right += right_width, operands.left += left_width;
     }
