@@ -6,6 +6,7 @@ from .interface import Factors, Residual, ResidualPass, around, flat_gradient
 from .losses import Loss
 from .objective import Link, Objective
 from .reconstruction import model_product, model_tiles, nonzeros_of
+from .sampled import Lottery, SampledPass, is_worth_sampling
 from .search import top_entries
 from .sharded import own_columns
 
@@ -14,11 +15,14 @@ __all__ = [
     "Factors",
     "Link",
     "Loss",
+    "Lottery",
     "Objective",
     "Residual",
     "ResidualPass",
+    "SampledPass",
     "around",
     "flat_gradient",
+    "is_worth_sampling",
     "model_product",
     "model_tiles",
     "nonzeros_of",

@@ -10,10 +10,11 @@ from ..linalg import keep_freed_memory
 from ..target import Target
 from .cpu.fused import FusedPass
 from .cuda.trial import trusted_back_end
-from .interface import Entries, ResidualPass
+from .interface import Entries, ResidualPass, Visits
 from .objective import Link, Objective
 from .sharded import ShardedPass
 from .symmetric import SymmetricPass
+from .tiled.nonzeros import NonzerosPass
 from .tiled.residual import TiledPass
 
 # Kept beside the target, not in it, so that a target can be copied and pickled.
@@ -48,10 +49,10 @@ def residual_pass(
     return known[kind]
 
 
-def back_end(entries: Entries) -> ResidualPass:
-    if entries.objective.numbers() is None:
-        return TiledPass(entries)
-    if (on_cuda := trusted_back_end(entries)) is not None:
+def back_end(entries: Entries, visits: Visits = Visits.NEEDED) -> ResidualPass:
+    is_compiled = entries.objective.numbers() is not None
+    if is_compiled and visits != Visits.NONZEROS and (on_cuda := trusted_back_end(entries)):
         return on_cuda(entries)
-    library = native.library() if entries.nonzeros.values.is_cpu else None
-    return TiledPass(entries) if library is None else FusedPass(entries, library)
+    if is_compiled and entries.nonzeros.values.is_cpu and (library := native.library()):
+        return FusedPass(entries, library, visits)
+    return NonzerosPass(entries) if visits == Visits.NONZEROS else TiledPass(entries)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from enum import Enum, auto
 from typing import NamedTuple, Protocol, runtime_checkable
 
 from torch import Tensor
@@ -18,6 +19,14 @@ class Entries(NamedTuple):
     mask: Mask | None
     objective: Objective = Objective()  # in scaled units
     upper: bool = False  # whether only the entries above the diagonal count
+
+
+class Visits(Enum):
+    """Which entries a back end looks at."""
+
+    NEEDED = auto()  # it may skip those that it knows to add nothing
+    ALL = auto()  # for a single pass, which learning what to skip would not repay
+    NONZEROS = auto()  # as if the zeros were unknown
 
 
 class Factors(NamedTuple):

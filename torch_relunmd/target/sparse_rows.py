@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
+
+from .. import deadline
+
+_PIECE = 1 << 21  # entries
 
 
 class SparseRows(NamedTuple):
@@ -32,6 +37,11 @@ class SparseRows(NamedTuple):
         return cls(
             shape, torch.searchsorted(rows.contiguous(), edges), columns.int(), values, weights
         )
+
+    @classmethod
+    def empty(cls, shape: tuple[int, int], like: Tensor) -> SparseRows:
+        starts = like.new_zeros(shape[0] + 1, dtype=torch.long)
+        return cls(shape, starts, starts[:0].int(), like.new_empty(0))
 
     def values_at(self, index: Tensor | slice) -> tuple[Tensor, Tensor | None]:
         """The values and the weights of some entries."""
@@ -59,8 +69,9 @@ class SparseRows(NamedTuple):
 
     def take_rows(self, rows: Tensor) -> SparseRows:
         """Those rows, in that order, as a matrix of their own."""
-        starts, lengths = self.row_starts[rows], self.row_starts.diff()[rows]
-        new_starts = torch.nn.functional.pad(lengths.cumsum(0), (1, 0))
+        starts = self.row_starts[rows]
+        lengths = self.row_starts[1:][rows] - starts
+        new_starts = _starts(lengths)
         index = (starts - new_starts[:-1]).repeat_interleave(lengths)
         index += torch.arange(len(index), device=index.device)
         shape = len(rows), self.shape[1]
@@ -70,7 +81,7 @@ class SparseRows(NamedTuple):
         """The entries where ``keep`` is true."""
         if keep.all():
             return self
-        kept_before = torch.nn.functional.pad(keep.cumsum(0), (1, 0))
+        kept_before = _starts(keep)
         return SparseRows(
             self.shape, kept_before[self.row_starts], self.columns[keep], *self.values_at(keep)
         )
@@ -86,17 +97,61 @@ class SparseRows(NamedTuple):
         first, end = (torch.searchsorted(mine, theirs, right=right) for right in (False, True))
         return torch.nn.functional.pad(self.values, (0, 1))[first].where(end > first, 0)
 
+    def pieces(self) -> Iterator[tuple[slice, SparseRows]]:
+        """Ranges of rows that are each soon dealt with, so that long work can be interrupted."""
+        m, count = self.shape[0], len(self.columns)
+        if count <= _PIECE:
+            yield slice(0, m), self
+            return
+        marks = torch.arange(0, count, _PIECE, device=self.columns.device)
+        tops = sorted({*torch.searchsorted(self.row_starts, marks).tolist(), m})
+        for rows in map(slice, tops, tops[1:]):
+            deadline.check()
+            yield rows, self.row_range(rows)
+
+    def union(self, other: SparseRows) -> SparseRows:
+        """Ones, wherever either has an entry."""
+        lengths, columns, n = [], [], self.shape[1]
+        for rows, piece in self.pieces():
+            places = torch.cat([piece.flat_index(), other.row_range(rows).flat_index()]).unique()
+            joined = self.from_sorted(piece.shape, places // n, places % n, places)
+            lengths.append(joined.row_starts.diff())
+            columns.append(joined.columns)
+        ones = self.values.new_ones(()).expand(sum(map(len, columns)))
+        return SparseRows(self.shape, _starts(torch.cat(lengths)), torch.cat(columns), ones)
+
     def transposed(self) -> SparseRows:
-        columns, order = self.columns.sort(stable=True)
-        shape = self.shape[1], self.shape[0]
-        return self.from_sorted(shape, columns.long(), self.rows()[order], *self.values_at(order))
+        m, n = self.shape
+        starts = _starts(_counts(self.columns, n))
+        parts: list[Any] = [None if part is None else torch.empty_like(part) for part in self[2:]]
+        filled = starts[:-1].clone()
+        for rows, piece in self.pieces():
+            columns, order = piece.columns.sort(stable=True)
+            counts = _counts(columns, n)
+            places = (filled - _starts(counts)[:-1]).index_select(0, columns)
+            places += torch.arange(len(places), device=places.device)
+            for whole, part in zip(
+                parts, (piece.rows().int() + rows.start, *piece[3:]), strict=True
+            ):
+                if part is not None:
+                    whole.scatter_(0, places, part.index_select(0, order))
+            filled += counts
+        return SparseRows((n, m), starts, *parts)
 
     def times(self, V: Tensor) -> Tensor:
         """This matrix times a dense (n, k) one."""
-        columns, starts, weights = self.columns.long(), self.row_starts[:-1], self.values
-        return embedding_bag(
-            columns, V.contiguous(), starts, mode="sum", per_sample_weights=weights
-        )
+        V = V.contiguous()
+        parts = [
+            embedding_bag(
+                piece.columns,
+                V,
+                piece.row_starts[:-1].int(),
+                mode="sum",
+                per_sample_weights=piece.values,
+            )
+            for _, piece in self.pieces()
+        ]
+        return torch.cat(parts) if len(parts) > 1 else parts[0]
 
     def to_dense(self) -> Tensor:
         flat = self.values.new_zeros(self.shape[0] * self.shape[1])
@@ -110,3 +165,13 @@ class SparseRows(NamedTuple):
     def to(self, device: torch.device) -> SparseRows:
         parts: list[Any] = [None if part is None else part.to(device) for part in self[1:]]
         return SparseRows(self.shape, *parts)
+
+
+def _starts(lengths: Tensor) -> Tensor:
+    return torch.nn.functional.pad(lengths.cumsum(0), (1, 0))
+
+
+def _counts(indices: Tensor, length: int) -> Tensor:
+    # Not bincount, which waits for a device.
+    ones = indices.new_ones((), dtype=torch.long).expand(len(indices))
+    return ones.new_zeros(length).index_add_(0, indices, ones)

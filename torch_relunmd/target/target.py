@@ -108,7 +108,8 @@ class Target:
         With ``above_diagonal``, all that is not there is unknown too, at no cost.
         """
         other = copy.copy(self)
-        vars(other).pop("density", None)
+        for cached in "density", "by_columns":
+            vars(other).pop(cached, None)
         other.nonzeros, other.mask, other.scale = entries, mask, 1.0
         other.signed, other.above_diagonal = signed, above_diagonal
         other.shape = other.whole_shape = entries.shape
@@ -133,6 +134,11 @@ class Target:
         if self.shards.count > 1:
             raise ValueError("The symmetric model runs in one process; use the general model.")
         return split_symmetric(self.nonzeros, self.mask, self.scale, self._input_eps)
+
+    @cached_property
+    def by_columns(self) -> SparseRows:
+        """The transpose of the nonzeros."""
+        return self.nonzeros._replace(weights=None).transposed()
 
     @property
     def is_weighted(self) -> bool:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
+from ... import deadline
 from ..interface import Factors
 
 # The kernel searches this many rows and columns at a time, so it skips such a block or none of it.
@@ -78,6 +79,7 @@ def _near_together(points: Tensor, leaf: int) -> Tensor:
     count, size = len(points), leaf << ((len(points) - 1) // leaf).bit_length()
     order = torch.arange(count, device="cpu")
     while size > leaf:
+        deadline.check()
         whole = count // size * size
         for first, end, length in (0, whole, size), (whole, count, count - whole):
             if first < end:

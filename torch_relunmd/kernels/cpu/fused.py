@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ... import native
 from ...target import SparseRows
-from ..interface import Entries, Factors, Residual, check_operands
+from ..interface import Entries, Factors, Residual, Visits, check_operands
 from .shortlist import Shortlist
 from .skipping import Skipping
 
@@ -18,12 +18,15 @@ from .skipping import Skipping
 class FusedPass:
     """Finds where E is nonzero while Θ is in cache, and multiplies only there."""
 
-    def __init__(self, entries: Entries, library: native.Library) -> None:
+    def __init__(
+        self, entries: Entries, library: native.Library, visits: Visits = Visits.NEEDED
+    ) -> None:
         self._owner = entries  # of the memory that the struct points to
         nonzeros, mask, objective, upper = entries
         self.shape = nonzeros.shape
         self._library, self._skipping = library, Skipping(entries, library)
-        self._fixed_list: Shortlist | None = None
+        self._fixed_list = Shortlist.empty(nonzeros) if visits == Visits.NONZEROS else None
+        self._may_skip = visits == Visits.NEEDED
         self.struct = native.Entries(_rows(nonzeros), upper=upper, objective=objective.numbers())
         if mask is not None:
             self.struct.mask = _rows(mask.entries)
@@ -64,7 +67,9 @@ class FusedPass:
         return list(job.sums)
 
     def _run(self, job: native.Pass, theta: Factors) -> None:
-        shortlist = self._fixed_list or self._skipping.shortlist(theta)
+        shortlist = self._fixed_list
+        if shortlist is None and self._may_skip:
+            shortlist = self._skipping.shortlist(theta)
         struct = None if shortlist is None else shortlist.struct()
         job.shortlist = None if struct is None else ctypes.addressof(struct)
         self._library.call("nmd_residual_pass", theta.W.dtype, self.struct, job)

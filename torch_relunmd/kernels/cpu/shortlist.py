@@ -34,6 +34,11 @@ class Shortlist(NamedTuple):
         return cls(entries.row_starts[:-1], entries.row_starts[1:], entries.columns)
 
     @classmethod
+    def empty(cls, entries: SparseRows) -> Shortlist:
+        nowhere = torch.zeros_like(entries.row_starts)
+        return cls(nowhere, nowhere, nowhere[:1].int())
+
+    @classmethod
     def of_positive(
         cls,
         theta: Factors,

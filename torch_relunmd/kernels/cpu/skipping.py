@@ -82,8 +82,7 @@ class Skipping:
         nonzeros, mask = self._entries[:2]
         is_flat = len(theta.H) == 1 and theta.offset <= 0 and not theta.H.any()
         if is_flat and len(nonzeros.values) < _FLAT_SHARE * self._size:
-            nowhere = torch.zeros_like(nonzeros.row_starts)
-            return Shortlist(nowhere, nowhere, nonzeros.columns)
+            return Shortlist.empty(nonzeros)
         if mask is None and self._size < _LEAST_ENTRIES:
             return None
         price = _price(theta) / self._size
