@@ -11,9 +11,9 @@ from common import matrices
 import torch_relunmd as nmd
 from torch_relunmd import native
 from torch_relunmd.decomposition import stopping
+from torch_relunmd.kernels import sampled
 from torch_relunmd.kernels.cpu.shortlist import Shortlist
 from torch_relunmd.optim.lbfgs import policy, rounds
-from torch_relunmd.optim.starts import sphere
 
 GRAPH = torch.from_numpy(matrices.preferential_attachment(500).toarray()).float()
 
@@ -85,9 +85,8 @@ def large(monkeypatch):
     """Treats a small neighbour graph as one of 100,000 nodes."""
     if not native.library():
         pytest.skip("needs the compiled kernel")
-    for module in rounds, sphere:
-        monkeypatch.setattr(module, "LARGE", 0)
-    monkeypatch.setattr(rounds, "_ITERATION_COST", 3)
+    monkeypatch.setattr(policy, "LARGE", 0)
+    monkeypatch.setattr(policy, "_ITERATION_COST", 3)
     X = torch.from_numpy(matrices.neighbour_graph(2000, 8).toarray())
     return X.maximum(X.T)
 
@@ -103,27 +102,16 @@ def test_rounds_search_seldom_and_report_the_true_error(large, options):
     assert fit.error == pytest.approx(dense.relative_error(fit.model(), large), abs=1e-5)
 
 
-def test_rounds_that_miss_entries_end_and_never_hide_them(large, monkeypatch):
-    monkeypatch.setattr(rounds, "_GROWTH", ())  # as if each had missed much
-    monkeypatch.setattr(rounds, "_ITERATION_COST", 4)  # and a search were not at its dearest
-    order = torch.randperm(2000 * 2000, generator=torch.Generator().manual_seed(0))
-    X = large.flatten()[order].view(2000, 2000)  # no geometry is left
-    model = nmd.decompose(X, 16, max_iter=0).model
-    stepper = nmd.optim.ScaledLBFGS(model, X)
+def test_lists_that_keep_missing_give_way_to_samples_and_never_hide_an_entry(large, monkeypatch):
+    monkeypatch.setattr(policy, "is_miss", lambda *_: True)
+    monkeypatch.setattr(sampled, "_LEAST_ENTRIES", 0)
+    model = nmd.decompose(large, 16, max_iter=0).model
+    stepper, kinds = nmd.optim.ScaledLBFGS(model, large), []
     for _ in range(4):
         stepper.step()
-        assert stepper.error == pytest.approx(dense.relative_error(model(), X), rel=1e-4)
-    assert "round" not in stepper.memory
-
-
-def test_where_a_search_is_dearest_rounds_end_only_once_they_stop_gaining():
-    longest, length = rounds._MOST_ITERATIONS, 32
-    for _ in range(5):
-        length = rounds.next_round(length, longest, before=9, seen=1, true=8)
-        assert length == rounds.FIRST_ROUND
-    length = rounds.next_round(length, longest, before=8, seen=1, true=9)
-    assert length >= 2
-    assert rounds.next_round(length, longest, before=9, seen=1, true=9) < 2
+        kinds.append({"round", "sampling"} & stepper.memory.keys())
+        assert stepper.error == pytest.approx(dense.relative_error(model(), large), rel=1e-4)
+    assert kinds == [{"round"}, {"sampling"}, set(), set()]
 
 
 def test_only_the_few_rows_that_a_round_threw_far_are_held_back():

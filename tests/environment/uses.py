@@ -11,6 +11,7 @@ from nn.attention_gates import decoders
 
 import torch_relunmd as nmd
 from torch_relunmd import metrics, tasks
+from torch_relunmd.kernels import sampled
 from torch_relunmd.linalg import without_autocast
 from torch_relunmd.optim.registry import SOLVERS
 
@@ -32,6 +33,12 @@ def fit(device, X=X, steps=3, **options):
 def from_numpy(device):
     options = {"mask": KNOWN.double().numpy(), "device": device, "max_iter": 3}
     return [nmd.decompose(X.double().numpy(), 3, **options).model()]
+
+
+def sampled_rounds(device):
+    sparse = dense.sparse_noise(200, 150, threshold=2.3).float()
+    with mock.patch.object(sampled, "_LEAST_ENTRIES", 0):
+        return fit(device, sparse, 2, mask=dense.random_mask(200, 150, 0.9), offset="learn")
 
 
 def rank_search(device):
@@ -164,6 +171,7 @@ USES = {
         for use in (
             from_numpy,
             rank_search,
+            sampled_rounds,
             output_layer,
             stepping,
             measures,

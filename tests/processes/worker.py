@@ -4,16 +4,20 @@ import os
 import sys
 from datetime import timedelta
 from pathlib import Path
+from unittest import mock
 
 import dense
 import torch
 import torch.distributed as dist
 
 import torch_relunmd as nmd
+from torch_relunmd.kernels import sampled
+from torch_relunmd.optim.lbfgs import policy
 
 X = dense.sparse_noise(61, 45)
 KNOWN = dense.random_mask(61, 45, 0.9)
 GRAPH = torch.eye(300, dtype=torch.float64) + torch.eye(300).roll(1, 0)
+COUNTS = dense.sparse_noise(900, 700, threshold=2.3) * dense.gaussian(900, 1).exp()
 FITS = {
     "auto": {},
     "ebcd": {"solver": "ebcd"},
@@ -26,6 +30,15 @@ FITS = {
     "nuclear start": {"init": "nuclear"},
     "ratio": {"rank": None, "ratio": 0.5},
     "graph": {"X": GRAPH, "max_iter": 5},
+    "sampled rounds": {"X": COUNTS, "cut": 300, "max_iter": 4, "large": True},
+    "sampled, with a mask": {
+        "X": COUNTS,
+        "mask": dense.random_mask(900, 700, 0.9),
+        "offset": "learn",
+        "l2": 0.1,
+        "max_iter": 3,
+        "large": True,
+    },
     "fewer rows than the rank": {"cut": 2},
     "ebcd on fewer rows than the rank": {"cut": 2, "solver": "ebcd"},
     "a block of zeros": {"X": torch.cat([0 * X[:17], X[17:] * 1e6])},
@@ -33,8 +46,14 @@ FITS = {
 }
 
 
-def fit(index, X=X, cut=17, mask=None, weights=None, **options):
+def fit(index, X=X, cut=17, mask=None, weights=None, large=False, **options):
     """The fit in one process if ``index`` is None, else that process's share of it."""
+    if large:
+        with (
+            mock.patch.multiple(policy, LARGE=0, MOST_SAMPLED=9),
+            mock.patch.object(sampled, "_LEAST_ENTRIES", 0),
+        ):
+            return fit(index, X, cut, mask, weights, **options)
     rows = {None: slice(None), 0: slice(cut), 1: slice(cut, None)}[index]
     return nmd.decompose(
         X[rows],

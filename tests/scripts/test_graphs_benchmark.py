@@ -26,3 +26,13 @@ def test_the_tables_agree_with_fits_made_here():
     assert errors["default"] < 0.8 * errors["random"]
     assert exact["wrong entries"] == 0
     assert 0 < size["error"] <= 0.01
+
+
+def test_the_anytime_benchmark_sets_the_fit_beside_the_true_clipped_svd():
+    command = [sys.executable, ROOT / "scripts/benchmarks/anytime.py", "svd", "interactions"]
+    done = subprocess.run([*command, "--quick"], capture_output=True, text=True, check=True)
+    (beside,), steps, (end,), (svd,) = tables(done.stdout)
+    X = torch.from_numpy(matrices.interactions(600, 300, 9000).toarray()).double()
+    wanted = dense.relative_error(dense.truncated_svd(X, 32).relu(), X)
+    assert beside["clipped SVD"] == svd["clipped error"] == pytest.approx(wanted, rel=0.01)
+    assert end["error"] <= min(1, *(step["error"] for step in steps))

@@ -14,6 +14,8 @@ from .rank import search_rank
 from .result import Fit
 from .stopping import Limits
 
+_AFTER_START = 0.15  # of max_time: for building the model and judging it
+
 
 class Job(NamedTuple):
     problem: Problem
@@ -24,7 +26,9 @@ class Job(NamedTuple):
 
 def fit_alone(job: Job, limits: Limits, progress: bool | None) -> Fit:
     def fit_at(rank: int, start: str | Factors, limits: Limits) -> Fit:
-        return run(*job.problem.prepare(rank, start), limits, progress)
+        with limits.enforced(job.problem.target.shards, _AFTER_START * (limits.max_time or 0)):
+            prepared = job.problem.prepare(rank, start)
+        return run(*prepared, limits, progress)
 
     if job.rank is None:
         return search_rank(job.problem, str(job.start), limits, fit_at)

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 from torch import Tensor
 
+from ..deadline import OutOfTime
 from ..kernels import Factors, Objective, ResidualPass, residual_pass
 from ..models import FactorModel, ModelStack, ReLUNMD, SignedNMD, SymmetricReLUNMD
 from ..models.base import Offset, read_offset, seeded_generator
@@ -58,7 +59,10 @@ class Problem:
         self._sweep()
 
     def prepare(self, rank: int, start: str | Factors) -> tuple[Solver, Factors]:
-        """A solver whose model holds the start, and that start in scaled units."""
+        """A solver whose model holds the start, and that start in scaled units.
+
+        A start that runs into a deadline gives way to a blank one.
+        """
         kind, generator = solver_named(self.solver), seeded_generator(self.seed)
         target, (offset, learned) = self.target, read_offset(self.offset)
         if target.signed:
@@ -66,7 +70,10 @@ class Problem:
         if isinstance(start, str):
             fixed = None if learned else target.rounded(offset) / target.scale
             starts = Starts(target, self._sweep(), rank, fixed, self.symmetric, generator)
-            theta: Factors = getattr(starts, start)()
+            try:
+                theta: Factors = getattr(starts, start)()
+            except OutOfTime:
+                theta = starts.blank()
         else:
             theta = start._replace(offset=target.rounded(start.offset))
         with target.shards.together("build its model"):

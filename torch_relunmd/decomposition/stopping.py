@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import math
 import time
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 
 import torch
 
-from .. import checks
+from .. import checks, deadline
 from ..kernels import Factors
 from ..target import Shards, Target
 from .result import StopReason
 
 DEFAULT_MAX_ITER = 50_000
+_GRACE = 0.1  # the seconds past its time in which a step may still finish
 
 # With no budget, tripling the steps must lower the error by a share that rises with the effort so
 # far, as a person's patience falls. Effort is counted, not timed, so that a seed gives one result.
@@ -62,8 +64,16 @@ class Limits:
             return self
         return replace(self, max_time=(now := self.seconds()) + (self.max_time - now) / count)
 
-    def out_of_time(self, shards: Shards) -> bool:
-        return self.max_time is not None and shards.any(self.seconds() >= self.max_time)
+    def out_of_time(self, shards: Shards, kept: float = 0.0) -> bool:
+        """Whether ``max_time`` has passed, but for the seconds that are ``kept`` for later."""
+        return self.max_time is not None and shards.any(self.seconds() + kept >= self.max_time)
+
+    def enforced(self, shards: Shards, kept: float = 0.0) -> AbstractContextManager[None]:
+        """Work in this block is given up soon after it is ``out_of_time``."""
+        if self.max_time is None:
+            return nullcontext()
+        end = self.started + self.max_time - kept + min(_GRACE, self.max_time / 2)
+        return deadline.until(end, shards.any if shards.count > 1 else None)
 
     @property
     def has_budget(self) -> bool:
@@ -71,7 +81,7 @@ class Limits:
 
 
 class Stopping:
-    """Follows the best objective, and names the first rule that ends the fit."""
+    """Follows the best objective, and names the first rule that ends the fit; time aside."""
 
     def __init__(self, limits: Limits, target: Target, rank: int) -> None:
         self._limits, self._target = limits, target
@@ -94,7 +104,7 @@ class Stopping:
                 return "precision"
         if step >= (limits.max_iter if limits.max_iter is not None else self._default_cap()):
             return "max_iter"
-        return "max_time" if limits.out_of_time(self._target.shards) else None
+        return None
 
     def _default_cap(self) -> float:
         return DEFAULT_MAX_ITER if self._limits.max_time is None else math.inf

@@ -8,6 +8,7 @@ from typing import Protocol
 
 from torch import Tensor
 
+from .. import deadline
 from ..target import ONE_PROCESS, Shards, SparseRows
 from .factors import sharded_qr
 from .portable import qr, svd
@@ -58,6 +59,7 @@ def subspace_iteration(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """U, the singular values and Vᵀ of Z's leading part, from a guess at Vᵀ."""
     for _ in range(iterations):
+        deadline.check_jointly()
         Q, _ = sharded_qr(Z.right(basis), Z.shards)
         P, R = qr(Z.left(Q).T)
         basis = P.T

@@ -2,6 +2,7 @@
 
 import sys
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -61,6 +62,22 @@ def preferential_attachment(size: int, links: int = 2) -> sp.csr_array:
             ends += [node, other]
     half = sp.csr_array((np.ones(len(ends) // 2), (ends[::2], ends[1::2])), shape=(size, size))
     return half + half.T
+
+
+def interactions(m: int, n: int, draws: int, topics: int = 200, seed: int = 0) -> sp.csr_matrix:
+    """Logs of counts with no geometry. Rows, columns and each row's topics are heavy-tailed."""
+    rng = np.random.default_rng(seed)
+
+    def heavy(size: int, count: int, power: float) -> Any:
+        weights = np.cumsum(np.arange(1, size + 1) ** -power)
+        return np.searchsorted(weights, rng.random(count) * weights[-1])
+
+    tastes = heavy(topics, 3 * m, 0.7).reshape(m, 3)
+    shelves = heavy(n, topics * 2000, 0.5).reshape(topics, 2000)
+    rows = heavy(m, draws, 0.5)
+    columns = shelves[tastes[rows, heavy(3, draws, 1.0)], heavy(2000, draws, 1.0)]
+    places = rng.permutation(m)[rows], rng.permutation(n)[columns]
+    return sp.csr_matrix((np.ones(draws, np.float32), places), (m, n)).log1p()
 
 
 def completion(size: int, rank: int, seed: int, noise: float = 0.0) -> tuple[Tensor, Tensor]:

@@ -42,16 +42,19 @@ class Point(_Point, WithSquaredError):
         penalty: The l2 term.
     """
 
+    _is_estimate = False  # whether the losses are from a sample of X's zeros
+
     @classmethod
     def from_list(cls, stored: StoredPoint) -> Point:
         """The point that ``as_list`` made into ``stored``."""
         point = cls(Factors(*stored[:3]), *stored[3:6])
         point._squared_error = stored[6] if stored[6:] else None
+        point._is_estimate = any(stored[7:])
         return point
 
     def as_list(self) -> StoredPoint:
         """A form that a solver can keep in its ``memory``."""
-        return [*self.theta, *self[1:], self.squared_error]
+        return [*self.theta, *self[1:], self.squared_error, *[True] * self._is_estimate]
 
     @property
     def latent_objective(self) -> float:

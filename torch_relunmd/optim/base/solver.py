@@ -6,7 +6,7 @@ import copy
 import math
 import os
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, ClassVar, TypedDict, cast
 
@@ -16,7 +16,7 @@ from torch.optim import Optimizer
 
 from ... import checks
 from ...io.checkpoints import read_checkpoint, write_checkpoint
-from ...kernels import Factors, Objective, Residual, ResidualPass
+from ...kernels import Factors, Objective, Residual, ResidualPass, SampledPass, is_worth_sampling
 from ...kernels.losses import SQUARED, described
 from ...linalg import exact_arithmetic, squared_norm
 from ...models import FactorModel, ReLUNMD, SymmetricReLUNMD
@@ -156,7 +156,8 @@ class Solver(Optimizer):
     def error(self) -> float:
         """The model's relative error on the target; after a step it costs no further pass."""
         with exact_arithmetic(self.target.device):
-            if not self._shards.any(not (self.memory and self._holds(self._point.theta))):
+            is_known = self.memory and not self._point._is_estimate
+            if not self._shards.any(not (is_known and self._holds(self._point.theta))):
                 return self.target.relative_error(self._point.squared_error)
         return self.model.error(self.target)
 
@@ -297,6 +298,29 @@ class Solver(Optimizer):
         self.sweep, self.target = self.model._residual_pass(target), target
         self._as_given = self.model._objective
         self._objective = self._as_given.scaled_for(target)
+        vars(self).pop("_sampled", None)
+
+    @cached_property
+    def _sampled(self) -> SampledPass | None:
+        if not is_worth_sampling(self.target):
+            return None
+        diagonal = getattr(self.model, "diagonal", None) is None
+        return SampledPass(self.target, self._objective, diagonal)
+
+    def _judge(self, theta: Factors) -> Point:
+        """``measure``; but an estimate where a pass would cost far more than X's nonzeros do."""
+        target = self.target
+        if theta.offset <= 0 and not self._shards.any(bool(theta.W.any())):
+            if not target.nnz or getattr(self.model, "diagonal", None) is not None:
+                return self.measure(theta, self.sweep(theta._flat()))
+            nothing = self._objective.loss_of_nothing(target)
+            sums = nothing, nothing, 0.0, target.scaled_norm**2
+            return self.measure(theta, Residual._of(sums, theta.W[:0], theta.W[:0]))
+        if self._sampled is None:
+            return self.measure(theta)
+        point = self.measure(theta, self._sampled.estimate(theta))
+        point._is_estimate = True
+        return point
 
     def _check_objective(self, target: Target) -> None:
         name, objective = type(self).__name__, self.model._objective

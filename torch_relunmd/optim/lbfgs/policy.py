@@ -42,6 +42,28 @@ _SHARED_EVERY = 4
 # The textbook's numbers for a backtracking line search.
 LINE_SEARCH_TRIALS, _SUFFICIENT_DECREASE = 10, 1e-4
 
+# From this many entries on, a search for the positive ones takes too long to make in every step.
+LARGE = 1 << 30
+# The iterations of a round: at least, and on a list at most. A sampled one averages its last few.
+ROUND, _LONGEST_ROUND, AVERAGED = 8, 48, 3
+# An iteration on a list costs about as much as a search of this many entries, for each nonzero and
+# each entry of the factors. A round spends at most three times as long iterating as searching.
+_ITERATION_COST, _ITERATING = 150, 3
+# What the next round's length is multiplied by, if the true loss is within so many times the one
+# that this round saw on its list.
+_LENGTHENING = (1.02, 4.0), (1.1, 1.0), (1.5, 0.5)
+# The next list holds what a round missed, which mostly mends it. Lists end after so many misses.
+MOST_MISSES = 2
+# Most of what a list misses lies in the few rows that a round throws far. So this share of the rows
+# is held to the move of the others, or to so much of its norm.
+HELD_SHARE, FREE_MOVE = 0.005, 0.2
+# A sampled step changes a row of Θ by this share of its norm in X. The way to a sparse Θ is a
+# long, flat valley, so momentum is high.
+_RATE, MOMENTUM, SQUARES_KEPT = 0.1, 0.95, 0.8
+# Noise limits the error, so each round's samples are larger; far larger after one that gained
+# nothing. From this share of the entries on, exact steps gain more for their time.
+_GROWTH, _GROWTH_ON_SETBACK, MOST_SAMPLED = 1.15, 2.0, 1 / 12
+
 ScalingKind = Literal["shared", "sized", "by row"]
 
 
@@ -61,6 +83,30 @@ def renewal(steps: int, pairs: int, sparse: bool, numbers: int) -> tuple[Scaling
 def clipped_weight(share_left: float) -> float:
     """What a clipped entry counts in a row's Hessian. The nearer the fit, the fewer come up."""
     return min(max(0.2 * math.pow(share_left, 0.25), 1e-4), 0.1)
+
+
+def longest_round(entries: int, numbers: int) -> int:
+    """On a list, for so many ``numbers`` in X and the factors; 0 where lists do not pay."""
+    longest = _ITERATING * entries // (_ITERATION_COST * numbers)
+    return min(longest, _LONGEST_ROUND) if longest >= ROUND else 0
+
+
+def next_round(length: int, longest: int, seen: float, true: float) -> int:
+    """From the loss that a round has ``seen`` on its list, and the ``true`` one."""
+    factor = next((factor for most, factor in _LENGTHENING if true <= most * seen), 0.25)
+    return min(max(int(length * factor), ROUND), longest)
+
+
+def is_miss(before: float, seen: float, true: float) -> bool:
+    return true >= before and true > _LENGTHENING[1][0] * seen
+
+
+def sample_growth(rounds: int, setbacks: int) -> float:
+    return _GROWTH**rounds * _GROWTH_ON_SETBACK**setbacks
+
+
+def sampled_rate(setbacks: int) -> float:
+    return _RATE / _GROWTH_ON_SETBACK**setbacks
 
 
 def shortening(rise: float, slope: float) -> float:

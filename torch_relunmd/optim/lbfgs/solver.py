@@ -18,7 +18,8 @@ from . import policy
 from .compiled import curvature_for
 from .curvature import Curvature, CurvatureMemory
 from .policy import Schedule, ScheduleMemory
-from .rounds import FIRST_ROUND, Neighbourhood, hold_back, longest_round, next_round
+from .rounds import Neighbourhood, hold_back, is_large, longest_round
+from .sampling import Sampling, SamplingMemory
 from .search_space import Probe, SearchSpace
 from .warm_up import is_mostly_negative, plain_fit
 
@@ -31,9 +32,12 @@ class LBFGSMemory(TypedDict, total=False):
     schedule: ScheduleMemory
     curvature: CurvatureMemory
     probe: list[Any]  # the fields of the Probe where the search is; the best point may be another
+    first: list[Any]  # the factors where it will begin, if those are not the best point's
     frozen_size: float
     scaling: list[Tensor]
-    round: int  # the iterations in the next step; only where a step is a round of them
+    round: int  # the iterations in the next step; only where that is a round on a list
+    misses: int  # such rounds in a row that missed so much that they gained nothing
+    sampling: SamplingMemory  # only where the next step is a sampled round
 
 
 class ScaledLBFGS(Solver):
@@ -62,6 +66,7 @@ class ScaledLBFGS(Solver):
     _neighbourhood: Neighbourhood | None = None
     _views: tuple[LBFGSMemory, SearchSpace] | None = None
     _curvature: Curvature | None = None
+    _sampling: Sampling | None = None
 
     def __init__(
         self,
@@ -79,26 +84,103 @@ class ScaledLBFGS(Solver):
 
     @property
     def settled(self) -> bool:
-        return "schedule" not in self.memory or Schedule(self.memory["schedule"]).is_settled
+        memory = self.memory
+        is_searching = "schedule" in memory and "sampling" not in memory
+        return not is_searching or Schedule(memory["schedule"]).is_settled
 
     def start(self, theta: Factors) -> Point:
         self._neighbourhood = self._views = self._curvature = None
-        sweep = self._around(theta) if longest_round(self.target, self.model.rank) else None
-        return self.measure(theta, None if sweep is None else sweep(theta))
+        return self._measure_roughly(theta)
 
     def advance(self, best: Point) -> Point:
         memory = self.memory
         if self._views is None or self._views[0] is not memory:  # loading a state replaces it
             space = SearchSpace(self.sweep, self.target, best.theta, self.free, self._symmetric)
-            self._views, self._curvature = (memory, space), None
+            self._views, self._curvature, self._sampling = (memory, space), None, None
             self._nothing = self._objective.loss_of_nothing(self.target)
             self._stiffness = self._objective.stiffness(self.target)
         space = self._views[1]
         if "schedule" not in memory:
-            best = self._begin(space, best)
+            best = self._begin(best)
+            if "sampling" in memory:
+                return best
+        if "sampling" in memory:
+            return self._sampled_round(best)
+        if "probe" not in memory:
+            self._first_probe(space, best)
         here = self._round(space, best) if "round" in memory else self._iterate(space, best)
         if here.true_loss + self._penalty(here) < best.true_objective:
-            return self._point_at(space, here)
+            best = self._point_at(space, here)
+        if memory.get("misses", 0) >= policy.MOST_MISSES:  # no list holds: X has no geometry
+            del memory["round"], memory["misses"]
+            self._neighbourhood = None
+            self._sample_from(best)
+        return best
+
+    def _begin(self, start: Point) -> Point:
+        """Choose how the fit begins, and give the best point so far."""
+        memory, target, free, best = self.memory, self.target, self.free, start
+        # A start that has most of X's zeros ends lowest, even if a plain fit is ahead for now.
+        is_sparse = target.is_sparse and is_mostly_negative(start.theta, target, free.offset)
+        if start.true_objective > policy.DOUBTFUL * self._nothing and (free.W or free.H):
+            theta = start.theta._replace(offset=0.0) if is_sparse and free.offset else start.theta
+            best = min(start, self._measure_roughly(self._plain_fit(theta)), key=_objective)
+        if not is_sparse or best is not start:
+            self._sample_from(best)
+        elif longest_round(target, self.model.rank):
+            memory["round"] = policy.ROUND
+        if is_sparse:
+            memory["first"] = list(start.theta)
+        share_left = (start if is_sparse else best).true_loss / self._nothing
+        memory["schedule"] = Schedule.first_memory(
+            best is not start, best.true_objective, share_left
+        )
+        if (steady := self.options.get("leak")) is not None:  # older states lack the option
+            memory["schedule"].update({"steady": steady, "share": 0.0})
+        return best
+
+    def _plain_fit(self, theta: Factors) -> Factors:
+        # At Θ = offset, Z is X itself for squares. Other losses tame it, as they do their slopes.
+        X = Latent.at(self.sweep, theta._flat(), 1 / self._stiffness, shards=self._shards)
+        return plain_fit(X, theta, self.free, self._symmetric, self.scaled_l2)
+
+    def _first_probe(self, space: SearchSpace, best: Point) -> None:
+        memory = self.memory
+        x = space.pack(Factors(*memory.pop("first", best.theta)))
+        local = self._near(space, x) if "round" in memory else space
+        here = local.probe(x, Schedule(memory["schedule"]).leak)
+        memory["probe"], memory["frozen_size"] = list(here), space.frozen_size()
+
+    @property
+    def _may_sample(self) -> bool:
+        """A steady leak or a frozen factor asks for plain descent, unless passes are very dear."""
+        is_plain = self.options.get("leak") is not None or not (self.free.W and self.free.H)
+        return is_large(self.target) or not is_plain
+
+    def _measure_roughly(self, theta: Factors) -> Point:
+        return self._judge(theta) if self._may_sample else self.measure(theta)
+
+    def _sample_from(self, point: Point) -> None:
+        """Make the next steps sampled rounds, if those serve."""
+        if self._may_sample and self.free.W and self.free.H and self._sampled is not None:
+            self.memory["sampling"] = self._sampler().first_memory(point.theta)
+
+    def _sampler(self) -> Sampling:
+        if self._sampling is None:
+            assert self._sampled is not None
+            self._sampling = Sampling(self._sampled, self.target, self._symmetric, self.free.offset)
+        return self._sampling
+
+    def _sampled_round(self, best: Point) -> Point:
+        sampler, state = self._sampler(), self.memory["sampling"]
+        leak = self.options.get("leak") or 0.0
+        point = self._judge(sampler.round(state, best.theta.offset, self.scaled_l2, leak))
+        if point.true_objective < best.true_objective:
+            best = point
+        else:
+            state.update(sampler.first_memory(best.theta, state["rounds"], state["setbacks"] + 1))
+        if sampler.is_over(state):
+            del self.memory["sampling"]
         return best
 
     def _round(self, space: SearchSpace, best: Point) -> Probe:
@@ -107,6 +189,7 @@ class ScaledLBFGS(Solver):
         start, before = memory["probe"][0], Probe(*memory["probe"]).true_loss
         local = self._near(space, start)
         if local is space:
+            memory["misses"] = policy.MOST_MISSES
             return self._iterate(space, best)
         for _ in range(memory["round"]):
             guess = self._iterate(local, best)
@@ -119,10 +202,9 @@ class ScaledLBFGS(Solver):
         memory["probe"] = []  # its vectors too
         here = self._near(space, x).probe(x, schedule.leak)
         longest = longest_round(self.target, self.model.rank)
-        memory["round"] = next_round(memory["round"], longest, before, seen, here.true_loss)
-        if memory["round"] < 2:
-            del memory["round"]
-            self._neighbourhood = None
+        memory["round"] = policy.next_round(memory["round"], longest, seen, here.true_loss)
+        is_miss = policy.is_miss(before, seen, here.true_loss)
+        memory["misses"] = (memory.get("misses", 0) + 1) * is_miss
         memory["probe"] = list(here)
         return here
 
@@ -177,36 +259,6 @@ class ScaledLBFGS(Solver):
 
     def _penalty(self, probe: Probe) -> float:
         return self.scaled_l2 * (probe.size + self.memory["frozen_size"])
-
-    def _begin(self, space: SearchSpace, start: Point) -> Point:
-        """Choose where the search begins, and give the best point so far."""
-        memory, target, free = self.memory, self.target, self.free
-        memory["frozen_size"] = space.frozen_size()
-        if longest_round(target, self.model.rank):
-            memory["round"] = FIRST_ROUND
-        best, here, first = start, None, start
-        if start.true_objective > policy.DOUBTFUL * self._nothing and (free.W or free.H):
-            if not (target.is_sparse and is_mostly_negative(start.theta, target, free.offset)):
-                here = space.probe(space.pack(self._plain_fit(start.theta)), policy.STEADY_LEAK)
-                first = best = min(start, self._point_at(space, here), key=_objective)
-            elif "round" not in memory:
-                best = min(start, self.measure(self._plain_fit(start.theta)), key=_objective)
-        share_left = first.true_loss / self._nothing
-        memory["schedule"] = Schedule.first_memory(
-            best is not start, best.true_objective, share_left
-        )
-        if (steady := self.options.get("leak")) is not None:  # older states lack the option
-            memory["schedule"].update({"steady": steady, "share": 0.0})
-        if here is None or first is start:
-            x, leak = space.pack(start.theta), Schedule(memory["schedule"]).leak
-            here = (self._near(space, x) if "round" in memory else space).probe(x, leak)
-        memory["probe"] = list(here)
-        return best
-
-    def _plain_fit(self, theta: Factors) -> Factors:
-        # At Θ = offset, Z is X itself for squares. Other losses tame it, as they do their slopes.
-        X = Latent.at(self.sweep, theta._flat(), 1 / self._stiffness, shards=self._shards)
-        return plain_fit(X, theta, self.free, self._symmetric, self.scaled_l2)
 
     def _point_at(self, space: SearchSpace, probe: Probe) -> Point:
         losses = probe.latent_loss, probe.true_loss, self._penalty(probe), probe.squared_error

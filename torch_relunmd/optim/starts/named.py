@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from ... import deadline
 from ...kernels import Factors, ResidualPass
 from ...linalg import SPARE_VECTORS, squared_norm, subspace_iteration
 from ...models.base import gaussian
@@ -67,8 +68,16 @@ class Starts:
             self._target, self._rank, self._offset, self._symmetric, self._generator
         )
 
+    def blank(self) -> Factors:
+        """Θ = offset, at once. H is not zero, so that a fit can go on from here."""
+        (m, n), offset = self._target.shape, self._zero.offset
+        H = self._gaussian(n, self._rank).T
+        W = H.new_zeros(m, self._rank)
+        return Factors(W, W.T if self._symmetric else H, offset)
+
     def random(self) -> Factors:
         """The papers' start: Gaussian factors, each of norm √‖X‖."""
+        deadline.check_jointly()
         empty = not self._target.nnz and self._zero.offset <= 0
         norm = 0.0 if empty else self._target.scaled_norm**0.5
 

@@ -12,15 +12,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from ... import deadline
 from ...kernels import Factors
 from ...linalg import gram, squared_norm, thin_product, whitening
 from ...models.base import gaussian
 from ...target import Shards, SparseRows, Target
-from ..lbfgs.rounds import LARGE
+from ..lbfgs.rounds import is_large
 
 # Smoothing untangles a graph, but too much of it leaves near points no room to differ. So it ends
 # once the squared sine between neighbours is this share of what evenly spread points would need.
 _SMOOTHING_STEPS, _NEAR_ENOUGH = 32, 0.6
+_LEAST_GAIN = 0.003  # or once a step narrows it by less than this share
 # A large graph with room to spare gives a few dimensions to a much coarser layout, if it has one.
 # Distant points then stay far below zero whatever the fit does, so it seldom has to look at them.
 # The weight is of the coarse distance between neighbours, against the fine one.
@@ -40,9 +42,10 @@ def sphere_start(
         raise ValueError(
             'init="sphere" needs offset="learn", or the general model and a rank of at least 2.'
         )
+    deadline.check_jointly()
     entries = target.nonzeros
     b = gaussian((target.shape[1], dimension), entries.values, generator)
-    graph = _Graph(target, entries if symmetric else entries.transposed())
+    graph = _Graph(target, entries if symmetric else target.by_columns)
     b = _laid_out(graph, b)
     a = b if symmetric else normalize(entries.times(b))
     threshold, size = _threshold(a, b, target, generator)
@@ -52,7 +55,8 @@ def sphere_start(
     level = -size * threshold - offset
     root = abs(level) ** 0.5
     W = torch.cat([W, W.new_full((len(a), 1), root)], dim=1)
-    return Factors(W, torch.cat([H, H.new_full((1, len(b)), root if level > 0 else -root)]), offset)
+    H = torch.cat([H, H.new_full((1, len(b)), root if level > 0 else -root)])
+    return Factors(W, H, offset)
 
 
 class _Graph:
@@ -62,6 +66,7 @@ class _Graph:
 
     def smoothed(self, b: Tensor) -> tuple[Tensor, float]:
         """Each point moved towards its neighbours, and the squared sine of their mean angle."""
+        deadline.check_jointly()
         shards, (m, n) = self.target.shards, self.target.whole_shape
         a, _ = _spread(self.target.nonzeros.times(b), shards, m)
         part, pull = _spread(shards.own_sum_with(self._transposed.times(a))[0], shards, n)
@@ -72,13 +77,16 @@ def _laid_out(graph: _Graph, b: Tensor) -> Tensor:
     size, dimension = math.prod(graph.target.whole_shape), b.shape[1]
     # In d dimensions, the share of all points within an angle is about its sine to the power d - 1.
     needed = (graph.target.nnz / size) ** (2 / max(dimension - 1, 1))
+    gap = math.inf
     for step in range(_SMOOTHING_STEPS):
-        b, gap = graph.smoothed(b)
+        last, (b, gap) = gap, graph.smoothed(b)
         if step and gap <= _NEAR_ENOUGH * needed:
             break
+        if gap > (1 - _LEAST_GAIN) * last:
+            return b
     else:
         return b
-    if size < LARGE or dimension < 2 * _COARSE_DIMENSIONS:
+    if not is_large(graph.target) or dimension < 2 * _COARSE_DIMENSIONS:
         return b
     coarse = b[:, :_COARSE_DIMENSIONS]
     for _ in range(_SMOOTHING_STEPS):
