@@ -132,6 +132,7 @@ class NMDQuantizer(HfQuantizer):
                 setattr(model.get_submodule(owner), attribute, stand_ins.setdefault(tie, weight))
             with unstacked(model, state):
                 replace_layers(model, stored_layers(model, state, self._origin))
+        model.is_quantized = False  # or it would refuse half() and float(), which these layers take
         return model
 
     def _dequantize(self, model: Any, dtype: Any = None) -> Any:

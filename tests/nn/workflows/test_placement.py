@@ -4,7 +4,7 @@ import accelerate
 import pytest
 import torch
 from accelerate.hooks import remove_hook_from_submodules
-from nn.workflows.networks import TOKENS, compressed, tied, tiny
+from nn.workflows.networks import TOKENS, compressed, mlp, tied, tiny
 from torch import distributed, nn
 from torch.testing import assert_close
 
@@ -54,6 +54,16 @@ def test_the_hooks_of_a_device_map_pass_to_the_new_layers_and_back():
     nmd.nn.decompress(net)
     assert [layer._hf_hook for layer in net] == hooks
     assert_close(net(TOKENS), wanted)
+
+
+@torch.no_grad()
+def test_a_gated_network_can_be_offloaded_and_is_then_not_gated_again():
+    net, x = mlp(), torch.randn(99, 32)
+    nmd.nn.gate(net, calibration=[x], effort=0, force=True)
+    wanted = net(x[:1])
+    assert_close(accelerate.cpu_offload(net, CPU, offload_buffers=True)(x[:1]), wanted)
+    with pytest.raises(ValueError, match="accelerate has hooked 0"):
+        nmd.nn.gate(net, calibration=[x])
 
 
 def test_a_matrix_without_values_gives_no_output():

@@ -103,6 +103,7 @@ def test_no_dense_weight_exists_and_options_are_honoured(tmp_path, monkeypatch):
     assert half.lm_head.matrix is half.model.embed_tokens.matrix
     assert output(half).dtype == torch.bfloat16
     assert error(output(half).float(), output(net)) < 0.03
+    assert error(output(half.float()), output(net)) < 0.03
     with pytest.raises(ValueError, match="accelerate offloads"):
         AutoModelForCausalLM.from_pretrained(
             tmp_path, device_map="auto", max_memory={"cpu": 30_000}, offload_folder=tmp_path

@@ -35,6 +35,11 @@ def find_blocks(
     if not any(map(_is_linear, net.modules())):
         raise ValueError("This network has no linear layer, so there is nothing to gate.")
     chosen, excluded = chosen_and_excluded(net, layers, exclude, _is_linear)
+    if hooked := next((name for name, layer in chosen.items() if "_hf_hook" in vars(layer)), None):
+        raise ValueError(
+            f"accelerate has hooked {hooked}, for a device_map or to offload it. Call "
+            "accelerate.hooks.remove_hook_from_submodules(net), gate it, and dispatch it again."
+        )
     flow, restore_gates = ReLUFlow(net, chosen), remove_gates(net)
     try:
         listeners = LayerInputs(flow.samples, flow.sample), flow

@@ -55,6 +55,10 @@ class Predictor(nn.Module):
             thin = functional.linear(x.detach().to(dtype), self.down.to(dtype))
             return functional.linear(thin, self.up.to(dtype), self.offset.to(dtype))
 
+    def forward(self, x: Tensor) -> Tensor:
+        """The scores, by the method around which accelerate brings offloaded buffers back."""
+        return self.scores(x)
+
     def picks(self, token: Tensor) -> Tensor:
         """The indices of one token's units. NaN picks, and so reaches the output."""
         scores = self.scores(token.flatten(), precise=False)
@@ -91,10 +95,10 @@ class GatedLinear(nn.Linear):
         weight, bias, predictor = self.weight, self.bias, self.predictor
         if isinstance(input, Tensor) and input.is_nested:
             return _on_nested(self, input)
-        if is_eager(input, weight):
+        held: Any = predictor._buffers  # as attributes they would cost microseconds
+        if is_eager(input, weight) and not held["up"].is_meta:
             predictor.check_weight(weight)
             if library := _library_for(input, weight):
-                held: Any = predictor._buffers  # as attributes they would cost microseconds
                 factors = held["down"], held["up"], held["offset"]
                 output = kernel.gated_linear(library, input, weight, bias, factors, CLOSED)
                 if output is not None:
@@ -106,7 +110,7 @@ class GatedLinear(nn.Linear):
                 output = values.new_full((*input.shape[:-1], len(weight)), CLOSED)
                 return output.index_copy_(-1, picked, values)
         output = functional.linear(input, weight, bias)
-        return torch.where(predictor.scores(input) <= 0, CLOSED, output)
+        return torch.where(predictor.forward(input) <= 0, CLOSED, output)
 
 
 class SparseInputLinear(nn.Linear):
