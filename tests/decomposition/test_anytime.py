@@ -19,7 +19,7 @@ from torch_relunmd.optim.lbfgs import policy
 from torch_relunmd.optim.starts import sphere
 
 X = torch.from_numpy(matrices.interactions(900, 700, 12_000, topics=30).toarray())
-SQUARE = X[:700].maximum(X[:700].T)
+SQUARE = X[:700].triu() + X[:700].triu(1).T
 KINDS = {
     "plain": {},
     "from the SVD": {"init": "svd"},

@@ -60,6 +60,8 @@ HELD_SHARE, FREE_MOVE = 0.005, 0.2
 # A sampled step changes a row of Θ by this share of its norm in X. The way to a sparse Θ is a
 # long, flat valley, so momentum is high.
 _RATE, MOMENTUM, SQUARES_KEPT = 0.1, 0.95, 0.8
+# Of the mean eigenvalue. Both factors move at once, and where both are weak they would overshoot.
+RIDGE = 0.25
 # Noise limits the error, so each round's samples are larger; far larger after one that gained
 # nothing. From this share of the entries on, exact steps gain more for their time.
 _GROWTH, _GROWTH_ON_SETBACK, MOST_SAMPLED = 1.15, 2.0, 1 / 12

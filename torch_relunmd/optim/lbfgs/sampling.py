@@ -97,7 +97,8 @@ class Sampling:
             theta, rows, next(iter(columns), None), leak, with_offset
         )
         grams = [own.sum(gram(part)) for part, own in zip(parts, self._shards, strict=False)]
-        inverses = [inverse_gram(own, l2) for own in reversed(grams)]
+        ridges = [l2 + policy.RIDGE * float(own.diagonal().mean()) for own in grams]
+        inverses = list(map(inverse_gram, grams, ridges))[::-1]
         for gradient, part in zip(gradients, parts if l2 else (), strict=False):
             gradient.add_(part, alpha=l2)
         if with_offset:
