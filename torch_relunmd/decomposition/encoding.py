@@ -8,7 +8,7 @@ the model's own rows of W compete, as starts, with what that descent finds.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -22,10 +22,11 @@ from ..target import Target
 from .row_descent import RowDescent
 from .stopping import Limits
 
-# A share of the latent loss pulls up stuck entries, until the true loss can take over. That needs
-# no more than this tolerance, and a quarter of the steps.
-_LEAK, _ROUGH = 0.3, 0.1
-_MOST_STEPS = 400
+# A share of the latent loss, the leak, pulls up stuck entries until the true loss can take over.
+# Each pair is a leak and its tolerance. A penalty smooths the way; without one it takes more stops.
+_PENALISED_STOPS = ((0.3, 0.1),)
+_STOPS = (0.3, 0.003), (0.03, 0.001), (0.003, 0.001)
+_MOST_STEPS = 500
 # The multiplications that the model's own rows may take: a second or so. A penalty leaves few
 # narrow valleys, so with one they are tried only where that takes no time to speak of.
 _WORK, _PENALISED_WORK = 1 << 32, 1 << 24
@@ -39,15 +40,20 @@ def encode(model: FactorModel, target: Target, l2: float, limits: Limits) -> Ten
         objective = model._objective.scaled_for(target)
         descent = RowDescent(Entries(target.nonzeros, target.mask, objective), theta, l2, limits)
         steps = _MOST_STEPS if limits.max_iter is None else limits.max_iter
-        every, tol = torch.arange(target.shape[0], device=target.device), min(limits.tol, _ROUGH)
-        rough_steps = math.ceil(steps / 4)
-        rough = descent(descent.first, every, _LEAK, _ROUGH, rough_steps)
-        found = descent(rough, every, 0.0, tol, steps - rough_steps)
-        search = _Search(theta, target, objective, l2)
-        if starts := search.starts():
-            best = search.best_of([found, rough, *starts])
-            again = descent(best, (best != found).any(1).nonzero()[:, 0], 0.0, tol, steps)
-            found = best if torch.equal(again, best) else search.best_of([again, best])
+        stops = _PENALISED_STOPS if l2 else _STOPS
+
+        def way_from(start: Tensor, stops: Sequence[tuple[float, float]]) -> list[Tensor]:
+            """The codes at its end and, since they may be better, those on the way."""
+            way, each = [start], steps // (len(stops) + 2)
+            for leak, tol in stops:
+                way.insert(0, descent(way[0], leak, tol, each))
+            return [descent(way[0], 0.0, limits.tol, steps - each * len(stops)), *way]
+
+        way, search = way_from(descent.first, stops), _Search(theta, target, objective, l2)
+        starts = search.starts()
+        found = (
+            search.best_of(way + way_from(search.best_of(starts), stops[1:])) if starts else way[0]
+        )
         return found * math.sqrt(target.scale)
 
 
@@ -70,7 +76,9 @@ class _Search:
         return [self._nearest(W[::stride]), *[W] * may_be_its_own]
 
     def best_of(self, candidates: list[Tensor]) -> Tensor:
-        losses = torch.stack([self._losses(own) for own in candidates]).nan_to_num_(torch.inf)
+        if len(candidates) == 1:
+            return candidates[0]
+        losses = self._losses(torch.stack(candidates)).nan_to_num_(torch.inf)
         each = torch.arange(losses.shape[1], device=losses.device)
         return torch.stack(candidates)[losses.argmin(0), each]
 
@@ -91,15 +99,15 @@ class _Search:
             lowest = score.where(score < lowest, lowest)
         return nearest
 
-    def _losses(self, codes: Tensor) -> Tensor:
-        target, losses = self._target, self._l2 * codes.square().sum(1)
-        objective, offset, weights = self._objective, float(self._offset), target.nonzeros.weights
-        weighing = None if weights is None else target.nonzeros._replace(values=weights)
-        for rows, x in row_blocks(target.nonzeros, target.mask):
-            theta = objective.link.latent(codes[rows] @ self._H, offset)
-            block = weighing and weighing.row_range(rows).to_dense()
-            costs = objective.costs(theta, offset, x.nan_to_num(), block).true
-            losses[rows] += costs.masked_fill_(x.isnan(), 0).sum(1)
+    def _losses(self, candidates: Tensor) -> Tensor:
+        target, losses = self._target, self._l2 * candidates.square().sum(2)
+        (_, loss, zero_weight), nonzeros = self._objective, target.nonzeros
+        for rows, x in row_blocks(nonzeros, target.mask):
+            weights = torch.full_like(x, zero_weight).masked_fill_(x.isnan(), 0)
+            own, x = nonzeros.row_range(rows), x.nan_to_num_()
+            weights.view(-1)[own.flat_index()] = 1.0 if own.weights is None else own.weights
+            for codes, total in zip(candidates, losses, strict=True):
+                total[rows] += (loss._with_slope(self._rows(codes[rows]), x)[0] * weights).sum(1)
         return losses
 
     def _rows(self, codes: Tensor) -> Tensor:

@@ -19,7 +19,8 @@ from .stopping import Limits
 
 _HISTORY = 8
 # A step is kept unless the slope at its end has risen to this share of the fall at its start.
-_OVERSHOT = 0.8
+# Without a penalty a long step can end on a plateau, higher than it began; so the share is less.
+_OVERSHOT, _PENALISED_OVERSHOT = 0.2, 0.8
 _MOST_OVERSHOOTS = 40  # a row whose minimum lies on a kink would cross it for ever
 _THINNED = 0.7  # finished rows leave the passes once only this share is still moving
 _ACTIVE_ZEROS = 0.5  # a first guess at the share of a row's zeros where Θ is positive
@@ -60,12 +61,12 @@ class RowDescent:
         self._sizes = -_dots(pull, self.first)
         self._wait = max(_LEAST_WAIT, rank // 2) if n * rank**2 <= 2 * _MOST_NUMBERS else None
 
-    def __call__(self, codes: Tensor, rows: Tensor, leak: float, tol: float, steps: int) -> Tensor:
-        """``codes``, with those ``rows`` moved until a step would gain under ``tol`` of a row."""
+    def __call__(self, codes: Tensor, leak: float, tol: float, steps: int) -> Tensor:
+        """``codes``, each moved until a step would change its row by under the share ``tol``."""
         codes, tol = codes.clone(), max(tol, 4 * torch.finfo(codes.dtype).eps)
-        height = max(1, _MOST_NUMBERS // codes.shape[1] ** 2)
-        for top in range(0, len(rows) if steps else 0, height):
-            self._descend(codes, rows[top : top + height], leak, tol, steps)
+        every = torch.arange(len(codes), device=codes.device)
+        for rows in every.split(max(1, _MOST_NUMBERS // codes.shape[1] ** 2)) if steps else ():
+            self._descend(codes, rows, leak, tol, steps)
         return codes
 
     def _descend(self, codes: Tensor, rows: Tensor, leak: float, tol: float, steps: int) -> None:
@@ -75,7 +76,7 @@ class RowDescent:
         enough = tol**2 * sizes
         reach, calm, overshoots = torch.ones_like(sizes), *sizes.new_zeros(2, len(rows), 1)
         # Without a penalty to bound the curvature, one small gain may mean that it is misjudged.
-        patience = 1 if leak or self._l2 else 2
+        patience, overshot = (1, _PENALISED_OVERSHOT) if self._l2 else (2, _OVERSHOT)
         for step in range(steps):
             if step and self._wait and step % self._wait == 0:
                 memory.restart(self._inverse_hessians(sweep, here, leak))
@@ -98,7 +99,7 @@ class RowDescent:
                 memory.keep(left)
             there = self._gradient(sweep, here + move, leak)
             memory.learn(move, there - gradient)
-            kept = _dots(there, move) <= -_OVERSHOT * _dots(gradient, move)
+            kept = _dots(there, move) <= -overshot * _dots(gradient, move)
             here, gradient = torch.where(kept, here + move, here), there.where(kept, gradient)
             reach = torch.where(kept, (2 * reach).clamp(max=1), reach / 3)
             overshoots = overshoots + ~kept
