@@ -7,11 +7,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
 from common import matrices
 from common.harness import Bench, main, show
 from common.processes import new_process
-from scipy.sparse.linalg import svds
+from common.svd import clipped_svd
 
 import torch_relunmd as nmd
 
@@ -29,9 +28,8 @@ def _interactions(bench: Bench, times: int = 1) -> Any:
 
 def _clipped_svd(bench: Bench, X: Any) -> tuple[float, float]:
     """The seconds of ``svds``, and the error of its positive part."""
-    seconds, (U, values, Vh) = bench.timed(partial(svds, X, _RANK, v0=np.ones(min(X.shape))))
-    factors = (torch.from_numpy(side.copy()) for side in (U * values, Vh))
-    return seconds, nmd.ReLUNMD.from_factors(*factors).error(X)
+    seconds, model = bench.timed(partial(clipped_svd, X, _RANK))
+    return seconds, model.error(X)
 
 
 def svd(bench: Bench) -> None:

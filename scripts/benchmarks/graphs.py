@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import scipy.sparse as sp
 from common import matrices
-from common.harness import RANKS, Bench, geometric_mean, main, show
+from common.harness import RANKS, Bench, main, show
 from common.processes import new_process
+from common.svd import clipped_svd
 
 import torch_relunmd as nmd
 
@@ -48,16 +49,14 @@ def _graphs(bench: Bench, ranks: dict[str, int]) -> dict[str, tuple[Any, int]]:
 
 
 def errors(bench: Bench) -> None:
-    rows: list[tuple[Any, ...]] = []
+    rows = []
     with fitter(bench) as ours, fitter(bench, bench.rival) as theirs:
         for name, (X, rank) in _graphs(bench, _RANKS).items():
-            own = ours(X, rank, **bench.budget()).error
-            others = [theirs(X, rank, init=i, **bench.budget()).error for i in ("random", "sphere")]
-            rows.append((name, rank, own, *others, own / min(others)))
-    if rows:
-        rows.append(("geometric mean", "", "", "", "", geometric_mean(row[-1] for row in rows)))
-    header = "graph", "rank", "default", "random", "sphere", "over the better"
-    show(f"Error after {bench.seconds:g} s; the named starts are {_whose(bench)}", header, rows)
+            found = [ours(X, rank, solver=own, **bench.budget()) for own in ("auto", "ebcd")]
+            found += [theirs(X, rank, **bench.budget())] if bench.rival else []
+            rows.append((name, rank, clipped_svd(X, rank).error(X), *(f.error for f in found)))
+    header = ("graph", "rank", "clipped SVD", "default", "eBCD", "rival")[: 5 + bool(bench.rival)]
+    show(f"Error after {bench.seconds:g} s", header, rows)
 
 
 def no_options(bench: Bench) -> None:
