@@ -4,17 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from ..kernels import Factors
-from .loop import progress_bar, run
+from .loop import fit_from, progress_bar
 from .penalty import fit_to_predict
 from .problem import Problem
 from .rank import search_rank
 from .result import Fit
 from .stopping import Limits
-
-_AFTER_START = 0.15  # of max_time: for building the model and judging it
 
 
 class Job(NamedTuple):
@@ -25,11 +24,7 @@ class Job(NamedTuple):
 
 
 def fit_alone(job: Job, limits: Limits, progress: bool | None) -> Fit:
-    def fit_at(rank: int, start: str | Factors, limits: Limits) -> Fit:
-        with limits.enforced(job.problem.target.shards, _AFTER_START * (limits.max_time or 0)):
-            prepared = job.problem.prepare(rank, start)
-        return run(*prepared, limits, progress)
-
+    fit_at = partial(fit_from, job.problem, progress=progress)
     if job.rank is None:
         return search_rank(job.problem, str(job.start), limits, fit_at)
     if job.chooses_l2:

@@ -14,11 +14,21 @@ import torch
 from .. import deadline
 from ..kernels import Factors
 from ..optim import Point, Solver
+from .problem import Problem
 from .result import Fit, Record, StopReason
 from .stopping import Limits, Stopping
 
 # A last, exact pass may overrun max_time by this share of it; or any limit by so many seconds.
 _OVERRUN, _MOMENT = 0.15, 0.3
+_AFTER_START = 0.15  # of max_time: for building the model and judging it
+
+
+def fit_from(
+    problem: Problem, rank: int, start: str | Factors, limits: Limits, progress: bool | None
+) -> Fit:
+    with limits.enforced(problem.target.shards, _AFTER_START * (limits.max_time or 0)):
+        prepared = problem.prepare(rank, start)
+    return run(*prepared, limits, progress)
 
 
 def run(solver: Solver, start: Factors, limits: Limits, progress: bool | None) -> Fit:

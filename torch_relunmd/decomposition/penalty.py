@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from .. import deadline
 from ..kernels import Factors, Objective
 from ..models.base import seeded_generator
 from ..optim import ScaledLBFGS
@@ -20,7 +22,7 @@ from .held_out import (
     holds_links,
     is_symmetric,
 )
-from .loop import progress_bar, run
+from .loop import fit_from, progress_bar
 from .problem import Problem
 from .result import Fit
 from .stopping import Limits
@@ -75,7 +77,7 @@ def fit_to_predict(
                 limits = replace(
                     limits, stall=stall, least_steps=max(_LEAST_STEPS, path.steps // 3)
                 )
-    fit = run(*problem.prepare(rank, start), limits, progress)
+    fit = fit_from(problem, rank, start, limits, progress)
     return replace(fit, stop_reason="interrupted") if interrupted else fit
 
 
@@ -94,6 +96,10 @@ class _Path:
         self.steps = 0
 
     def follow(self, bar: Any) -> None:
+        with suppress(deadline.OutOfTime), self._limits.enforced(self._problem.target.shards):
+            self._follow(bar)
+
+    def _follow(self, bar: Any) -> None:
         self._splits = list(self._split())
         if not self._splits:
             return
@@ -157,6 +163,7 @@ class _Path:
         shrinkage = 1 / self._objective.stiffness(problem.target)  # this SVD is of weights · X
         for split in self._splits:
             theta = replace(problem, target=split.rest).prepare(self._rank, "svd")[1]
+            deadline.check_jointly()  # or the start may be a blank one
             starts.append(theta.rescaled(shrinkage)._replace(offset=theta.offset))
         sizes = theta.H.square().sum(1) * problem.target.scale * (1 + problem.symmetric)
         least, most = (problem.target.shards.each(float(own))[0] for own in sizes.aminmax())
@@ -182,6 +189,8 @@ class _Path:
         for step in range(most + 1):
             if step:
                 thetas = [next(descent).theta for descent in descents]
+            if not self._badness:  # in case the time ends before the first verdict
+                self.best = _Stage(math.inf, l2, thetas)
             is_last = step == most or self._out_of_time
             if is_last or (step and step % _STEPS == 0):
                 pairs = zip(self._splits, thetas, strict=True)
