@@ -7,6 +7,7 @@ import math
 import sys
 import time
 from collections.abc import Iterator
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -127,7 +128,7 @@ def _no_worse_than_zeros(solver: Solver, point: Point) -> Point:
         return point
     W, offset = torch.zeros_like(W), min(offset, 0.0) if free.offset else offset
     blank = solver._judge(Factors(W, W.T if solver._symmetric else H, offset))
-    return min(blank, point, key=lambda own: own.true_objective)
+    return min(blank, point, key=attrgetter("true_objective"))
 
 
 @contextlib.contextmanager

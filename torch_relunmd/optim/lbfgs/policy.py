@@ -4,8 +4,7 @@ The search runs in cycles of two phases. While it *anneals*, a share of the late
 pulls up entries that are stuck below zero, and a fading l2 term, the *shrinkage*, keeps the factors
 from growing early, which would make the problem stiff. Then it *polishes* the true loss.
 
-A rule stays only if it earns 2%, in error or in time, over the matrices of docs/benchmarks.md or
-over the papers' among them. That page has what each earns.
+`scripts/benchmark rules` switches each rule off, and docs/benchmarks.md has what it earns.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""How many iterations share one search for the positive entries of Θ.
+"""Rounds on a list: iterations that share one search for the positive entries of Θ.
 
 That search is the only part of a pass whose cost grows as mn. On a large sparse matrix, the
 iterations of a *round* therefore see only the entries that were near or above zero when it began.

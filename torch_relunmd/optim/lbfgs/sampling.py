@@ -44,7 +44,7 @@ class Sampling:
             sizes.append(target.shards.sum(_row_squares(target.by_columns)))
         if self._learns_offset:  # it moves Θ as far as a factor does
             sizes.append(sizes[0].new_full((1, 1), target.scaled_norm**2))
-        self._lengths = [own.sqrt_() for own in sizes]
+        self._lengths = [squares.sqrt_() for squares in sizes]
 
     def first_memory(self, theta: Factors, rounds: int = 0, setbacks: int = 0) -> SamplingMemory:
         parts = [theta.W.contiguous(), theta.H.T.contiguous()][: 2 - self._symmetric]
@@ -91,13 +91,13 @@ class Sampling:
         l2: float,
         leak: float,
     ) -> None:
-        parts, (rows, *columns) = memory["parts"], (own.draw(turn) for own in lotteries)
+        parts, (rows, *columns) = memory["parts"], (each.draw(turn) for each in lotteries)
         theta, with_offset = self._factors(parts, offset), self._learns_offset
         gradients, total = self._sampled.gradient(
             theta, rows, next(iter(columns), None), leak, with_offset
         )
-        grams = [own.sum(gram(part)) for part, own in zip(parts, self._shards, strict=False)]
-        ridges = [l2 + policy.RIDGE * float(own.diagonal().mean()) for own in grams]
+        grams = [shards.sum(gram(part)) for shards, part in zip(self._shards, parts, strict=False)]
+        ridges = [l2 + policy.RIDGE * float(G.diagonal().mean()) for G in grams]
         inverses = list(map(inverse_gram, grams, ridges))[::-1]
         for gradient, part in zip(gradients, parts if l2 else (), strict=False):
             gradient.add_(part, alpha=l2)

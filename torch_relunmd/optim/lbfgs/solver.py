@@ -47,7 +47,8 @@ class ScaledLBFGS(Solver):
 
     It lowers the true loss, by way of smoother ones. The search may climb out of a local minimum,
     but the model always holds the best point so far: a step can leave it unchanged, never worse.
-    On a large sparse matrix, a step is a round of several iterations.
+    On a large sparse matrix, a step is a round of several iterations; if those sample X's zeros,
+    the loss that ``step`` returns is an estimate.
 
     Args:
         history_size: How many steps it remembers. Each costs twice the memory of the factors.
