@@ -1,7 +1,9 @@
 """A small LightningModule. Run as a script, it is one of two DDP processes."""
 
 import sys
+import time
 import warnings
+from datetime import timedelta
 from pathlib import Path
 
 import dense
@@ -11,6 +13,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import torch_relunmd as nmd
+from torch_relunmd.callbacks.trainer import from_first_process
 
 X = dense.gaussian(64, 20).float()
 DATA = TensorDataset(X, X[:, :8].sin())
@@ -82,5 +85,8 @@ if __name__ == "__main__":
             found["replica"] = nn.parallel.DistributedDataParallel(layer)(X).detach()
         except ValueError as error:
             found["refusal"] = torch.tensor("differently compressed" in str(error))
+    torch.distributed.barrier()
+    torch.distributed.distributed_c10d._set_pg_timeout(timedelta(seconds=0.2))
+    found["waited"] = from_first_process(trainer, "Sleeping", lambda: time.sleep(1) or (X,))[0]
     torch.save(found, folder / f"{trainer.global_rank}.pt")
     torch.distributed.destroy_process_group()

@@ -177,7 +177,7 @@ def test_two_ddp_processes_stay_equal_resume_and_share_metrics(tmp_path):
     torchrun(fits.__file__, tmp_path)
     first, second = (torch.load(tmp_path / f"{index}.pt") for index in range(2))
     assert_close(first, second, rtol=0, atol=0)
-    assert first.keys() >= {"replica", "refusal"}
+    assert first.keys() >= {"replica", "refusal", "waited"}
     assert_close(first["resumed"], first["unbroken"], rtol=0, atol=0)
     earlier = nmd.nn.load_compressed(Net(), tmp_path / "unbroken" / "epoch=2.ckpt")
     assert all(

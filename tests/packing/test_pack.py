@@ -182,3 +182,9 @@ def test_the_largest_entries_are_found_despite_ties(count, levels):
     chosen = largest(sizes, count)
     assert chosen.sum() == count
     assert sizes[chosen].double().sum() == sizes.topk(count).values.double().sum()
+
+
+def test_an_error_advises_no_argument_that_pack_lacks():
+    with pytest.raises(ValueError, match="NaN") as caught:
+        nmd.pack(torch.full((4, 4), torch.nan), 100)
+    assert "mask=" not in str(caught.value)
