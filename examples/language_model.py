@@ -34,7 +34,7 @@ def perplexity(net: Any, batches: list[Tensor]) -> float:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--budget", type=float, default=0.25)
+    parser.add_argument("--bits", type=float, default=4.5)
     parser.add_argument("--quick", action="store_true", help="one layer, and little text")
     options = parser.parse_args()
 
@@ -43,5 +43,5 @@ if __name__ == "__main__":
     calibration, held_out = batches[:16], batches[-6:]
     before = perplexity(net, held_out)
     layers = "h.5.attn.c_proj" if options.quick else "transformer.h"
-    print(nmd.nn.compress(net, options.budget, layers=layers, calibration=calibration))
+    print(nmd.nn.compress(net, bits=options.bits, layers=layers, calibration=calibration))
     print(f"perplexity {before:.1f} before, {perplexity(net, held_out):.1f} after")

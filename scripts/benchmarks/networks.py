@@ -258,22 +258,6 @@ def whole_speed(bench: Bench) -> None:
     show("Speed, over dense float32's", ("work", "dense ms", "compress", "dynamic int8"), rows)
 
 
-def layer_speed(bench: Bench) -> None:
-    x = torch.randn(1024, 768, device=bench.device, requires_grad=True)
-    kinds = nn.Linear(768, 3072), nmd.nn.NMDLinear(768, 3072, 64)
-    upstream = torch.randn(1024, 3072, device=bench.device)
-
-    def step(layer: nn.Module) -> None:
-        layer(x).backward(upstream)
-
-    dense, ours = bench.fastest(*(partial(step, layer.to(bench.device)) for layer in kinds))
-    show(
-        "768×3072 at rank 64, 1,024 tokens, forward and backward",
-        ("dense ms", "NMDLinear / dense"),
-        [(1e3 * dense, ours / dense)],
-    )
-
-
 if __name__ == "__main__":
-    experiments = layer_speed, pruned_weights, packing, signed_forms
-    main(__doc__, {run.__name__: run for run in (whole_model, whole_speed, *experiments, layers)})
+    experiments = whole_model, whole_speed, pruned_weights, packing, signed_forms, layers
+    main(__doc__, {run.__name__: run for run in experiments})

@@ -90,7 +90,7 @@ class AttentionRecorder(Recorder):
             a step is recorded as "name#2", and so on.
         nbytes: For each head's map, or each activation matrix.
         samples: How many sequences or images of each batch to keep. A 2-D activation is one.
-        effort: As in ``pack``, whose search lowers the error by a fifth at 1, in ten times the
+        effort: As in ``pack``, whose search lowers the error by a fifth at 1, in six times the
             time. By default attention is packed without a search, and activations at 1.
         tokenizer: One of transformers, or a function from a list of ids to a list of texts.
             Without it, ``tokens`` gives ids.
