@@ -16,6 +16,7 @@ import torch
 from callbacks import fits
 from common import matrices
 from nn.gating import networks
+from promises import third
 
 import torch_relunmd as nmd
 import torch_relunmd.sklearn
@@ -154,7 +155,8 @@ def write_files(folder):
         shutil.copy(f"{scratch}/fit.ckpt", folder)
     nmd.nn.save_compressed(net, folder / "network.safetensors")
     wanted |= {"X": X, "inputs": fits.X[:4].clone(), "outputs": net(fits.X[:4]).detach()}
-    torch.save(wanted | write_newer_files(folder), folder / "wanted.pt")
+    wanted |= write_newer_files(folder) | third.write_fits(folder) | third.write_networks(folder)
+    torch.save(wanted, folder / "wanted.pt")
 
 
 def write_pickles(path):
@@ -186,6 +188,8 @@ def write_pickles(path):
     called |= {name: (model, ()) for name, model in newer_models().items() if name != "grid"}
     called["gated"] = networks.gated(gated_net(), rank=3), (networks.tokens(4),)
     called["activations"] = activation_solver(networks.tokens(64))[0], (networks.tokens(4),)
+    called["output"] = nmd.nn.NMDOutput(6, 9, ceiling=1), (x,)
+    called["huber"] = nmd.decompose(X, 2, max_iter=9, **third.OBJECTIVES["huber"]).model, ()
     transformer = nmd.sklearn.NMD(2, max_iter=9).fit(X.numpy())
     kept = {
         "transformer": pickle.dumps((transformer, X.numpy(), transformer.transform(X.numpy()))),

@@ -30,6 +30,7 @@ CLASSES[2] = CLASSES[1] | {
     "gated": torch.nn.Sequential,
     "activations": nmd.ActivationNMD,
 }
+CLASSES[3] = CLASSES[2] | {"output": nmd.nn.NMDOutput, "huber": nmd.ReLUNMD}
 
 
 @pytest.fixture(params=CLASSES)
@@ -74,14 +75,17 @@ def test_results_can_be_read(kept):
 
 
 @pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")  # from another scikit-learn
-def test_newer_results_can_be_used():
-    kept = torch.load(record.HERE / "format-2-pickles.pt", weights_only=False)
+@pytest.mark.parametrize("version", [2, 3])
+def test_newer_results_can_be_used(kept, version):
     transformer, X, codes = pickle.loads(kept["transformer"])
     # The stored codes are those of nine steps, so a solver may find others that are as good.
     rebuilt = map(transformer.inverse_transform, (transformer.transform(X), codes))
     miss, former_miss = (((rows - X) ** 2).sum() for rows in rebuilt)
     assert miss <= 1.01 * former_miss
-    assert former_miss == pytest.approx(transformer.reconstruction_err_**2, rel=0.1)
+    if version == 2:
+        assert former_miss == pytest.approx(transformer.reconstruction_err_**2, rel=0.1)
+    else:  # its nine steps left a penalised fit further from the best codes
+        assert former_miss < transformer.reconstruction_err_**2
     assert kept["stack fit"][1].n_iter == 3
     assert len(kept["gate report"].blocks) == 1
 

@@ -9,11 +9,14 @@ from torch.testing import assert_close
 
 import torch_relunmd as nmd
 
-NEWER = record.HERE / "format-2"
 
-
-@pytest.fixture(params=["format-1", "format-2"])
+@pytest.fixture(params=["format-1", "format-2", "format-3"])
 def folder(request):
+    return record.HERE / request.param
+
+
+@pytest.fixture(params=["format-2", "format-3"])
+def newer(request):
     return record.HERE / request.param
 
 
@@ -65,23 +68,23 @@ def test_a_lightning_checkpoint_resumes(folder):
 
 
 @pytest.mark.parametrize("name", ["ceiling", "models", "softmax", "saturated", "grid", "pruned"])
-def test_a_model_of_a_newer_kind_loads(name):
-    wanted = torch.load(NEWER / "wanted.pt")[name]
-    assert dense.relative_error(nmd.load(NEWER / f"{name}.safetensors")(), wanted) < 1e-6
+def test_a_model_of_a_newer_kind_loads(newer, name):
+    wanted = torch.load(newer / "wanted.pt")[name]
+    assert dense.relative_error(nmd.load(newer / f"{name}.safetensors")(), wanted) < 1e-6
 
 
-def test_labels_gates_and_a_small_checkpoint_load():
-    wanted = torch.load(NEWER / "wanted.pt")
-    assert list(nmd.io.load_labels(NEWER / "labelled.safetensors")) == wanted["labels"]
-    gated = nmd.nn.load_compressed(record.gated_net(), NEWER / "gated.safetensors")
+def test_labels_gates_and_a_small_checkpoint_load(newer):
+    wanted = torch.load(newer / "wanted.pt")
+    assert list(nmd.io.load_labels(newer / "labelled.safetensors")) == wanted["labels"]
+    gated = nmd.nn.load_compressed(record.gated_net(), newer / "gated.safetensors")
     assert_close(gated(wanted["tokens"][:4]), wanted["gated"])
-    small = nmd.nn.load_compressed(fits.Net(), NEWER / "small.ckpt")
+    small = nmd.nn.load_compressed(fits.Net(), newer / "small.ckpt")
     assert_close(small(wanted["inputs"]), wanted["small"])
 
 
 @pytest.mark.parametrize("name", ["graph", "activations"])
-def test_a_newer_solver_state_goes_on_where_it_was(name):
-    wanted, states = torch.load(NEWER / "wanted.pt"), torch.load(NEWER / "more-solvers.pt")[name]
+def test_a_newer_solver_state_goes_on_where_it_was(newer, name):
+    wanted, states = torch.load(newer / "wanted.pt"), torch.load(newer / "more-solvers.pt")[name]
     is_graph, x = name == "graph", wanted["tokens"]
     model, solver = record.graph_solver() if is_graph else record.activation_solver(x)
     model.load_state_dict(states[0])
