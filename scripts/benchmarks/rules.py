@@ -22,7 +22,8 @@ _OTHERS = {
 
 
 def _without(**numbers: Any) -> AbstractContextManager[Any]:
-    return mock.patch.multiple(policy, **numbers)
+    patch: AbstractContextManager[Any] = mock.patch.multiple(policy, **numbers)
+    return patch
 
 
 _RULES = {

@@ -24,6 +24,7 @@ def test_a_model_remembers_its_loss_and_its_penalty(wanted, name):
     assert_close(model(), wanted[name])
     assert (type(model.loss), model.loss.scale) == (type(given["loss"]), given["loss"].scale)
     assert (model.zero_weight, model.l2) == (given["zero_weight"], given["l2"])
+    assert (model.row_labels[-1], model.column_labels) == ("89", None)
 
 
 def test_a_state_between_sampled_rounds_goes_on_to_as_low_an_error(wanted):

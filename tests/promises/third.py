@@ -40,7 +40,7 @@ def write_fits(folder):
     wanted = {}
     for name, options in OBJECTIVES.items():
         model = nmd.decompose(COUNTS, 2, max_iter=20, **options).model
-        nmd.save(model, folder / f"{name}.safetensors")
+        nmd.save(model, folder / f"{name}.safetensors", row_labels=[*map(str, range(90))])
         wanted[name] = model().detach()
     states, _ = sampled_steps(None, 2)
     torch.save(states, folder / "sampling.pt")

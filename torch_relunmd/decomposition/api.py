@@ -100,8 +100,8 @@ def decompose(
         progress: Show a bar on standard error. The default is to do so on a terminal.
         tol: Stop once the relative error is at most this.
         max_iter: Stop after this many steps.
-        max_time: Stop after the step during which this many seconds have passed since the call.
-            The matrices of a stack share them.
+        max_time: Stop once this many seconds have passed since the call, even within a step or
+            the start; the model is then never worse than zeros. A stack's matrices share them.
         stall: Stop once the last two thirds of the steps so far have lowered the best error by
             less than this share of it; with ``l2``, the error includes the penalty. 0 turns the
             rule off. It never applies before step 30, nor while the default solver anneals.

@@ -33,7 +33,7 @@ def fit_alone(job: Job, limits: Limits, progress: bool | None) -> Fit:
 
 
 def fit_all(jobs: Sequence[Job], limits: Limits, progress: bool | None) -> list[Fit]:
-    """They share ``max_time``. After Ctrl-C, those that have not begun keep their start."""
+    """They share ``max_time``. After Ctrl-C, those that have not begun get no time."""
     fits: list[Fit] = []
     with progress_bar(progress, total=len(jobs), unit="matrix") as bar:
         for job in jobs:

@@ -39,7 +39,6 @@ class Limits:
     stall: float | None
     started: float
     give_up: bool = False  # whether to stop once tol looks out of reach
-    negligible: float = 0.0  # a fall of the error that is not worth tripling the steps
     least_steps: int = 30  # before which it never counts as stalled
 
     @classmethod
@@ -112,9 +111,7 @@ class Stopping:
     def _stalled(self, step: int, error: float, settled: bool) -> bool:
         limits, now = self._limits, self._levels[-1]
         gain = self._levels[step // 3] - now
-        if settled and (
-            gain < limits.negligible or (limits.give_up and error - 3 * gain > limits.tol)
-        ):
+        if settled and limits.give_up and error - 3 * gain > limits.tol:
             return True
         if limits.stall is not None:
             return settled and gain < limits.stall * now

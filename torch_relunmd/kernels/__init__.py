@@ -2,7 +2,7 @@
 
 from .dense_rows import SMALL_MATRIX, row_blocks
 from .dispatch import residual_pass
-from .interface import Factors, Residual, ResidualPass, around, flat_gradient
+from .interface import Factors, Residual, ResidualPass, Visits, around, flat_gradient
 from .losses import Loss
 from .objective import Link, Objective
 from .reconstruction import model_product, model_tiles, nonzeros_of
@@ -20,6 +20,7 @@ __all__ = [
     "Residual",
     "ResidualPass",
     "SampledPass",
+    "Visits",
     "around",
     "flat_gradient",
     "is_worth_sampling",

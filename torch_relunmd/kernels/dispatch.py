@@ -27,6 +27,7 @@ def residual_pass(
     *,
     symmetric: bool = False,
     diagonal: bool = True,
+    visits: Visits = Visits.NEEDED,
 ) -> ResidualPass:
     """The fastest pass over ``target``, for an ``objective`` in the units of X; by default squares.
 
@@ -36,15 +37,16 @@ def residual_pass(
     known = _passes.setdefault(target, {})
     # The pass holds a user's loss, so no other can come to have its id.
     identity = objective if objective.numbers() else (id(objective.loss), *objective[::2])
-    if (kind := (identity, symmetric, diagonal)) not in known:
+    if (kind := (identity, symmetric, diagonal, visits)) not in known:
         keep_freed_memory()
         scaled = objective.scaled_for(target)
         if symmetric:
             parts = target.symmetric_parts
-            upper = back_end(Entries(parts.upper, parts.upper_mask, scaled, upper=True))
+            upper = back_end(Entries(parts.upper, parts.upper_mask, scaled, upper=True), visits)
             known[kind] = SymmetricPass(upper, parts, scaled, diagonal)
         else:
-            sweep = back_end(Entries(target.nonzeros, target.mask, scaled, target.above_diagonal))
+            entries = Entries(target.nonzeros, target.mask, scaled, target.above_diagonal)
+            sweep = back_end(entries, visits)
             known[kind] = sweep if target.shards.count == 1 else ShardedPass(sweep, target.shards)
     return known[kind]
 

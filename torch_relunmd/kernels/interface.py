@@ -25,7 +25,7 @@ class Visits(Enum):
     """Which entries a back end looks at."""
 
     NEEDED = auto()  # it may skip those that it knows to add nothing
-    ALL = auto()  # for a single pass, which learning what to skip would not repay
+    ONCE = auto()  # the same for a single pass, which a search for what to skip would not repay
     NONZEROS = auto()  # as if the zeros were unknown
 
 

@@ -140,7 +140,7 @@ class SampledPass:
     ) -> Residual:
         unknown = left_out.take_rows(rows)
         none = SparseRows.empty(unknown.shape, theta.W)
-        sweep = back_end(Entries(none, Mask(unknown, False), self._objective), Visits.ALL)
+        sweep = back_end(Entries(none, Mask(unknown, False), self._objective), Visits.ONCE)
         return sweep(theta, left=left, leak=leak)
 
     @cached_property

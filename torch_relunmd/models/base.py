@@ -251,7 +251,7 @@ class FactorModel(MatrixModule):
         if not len(numbers) and not X.shape[0]:
             return W[:0].sum() + H[:0].sum() + offset * 0
         target = self._counted(self._target(X, mask, weights, len(numbers)), numbers)
-        residual_pass = kernels.residual_pass(target, self._objective)
+        residual_pass = kernels.residual_pass(target, self._objective, visits=kernels.Visits.ONCE)
         return latent_loss(W[numbers], H, offset, target, residual_pass, relative)
 
     def encode(

@@ -24,9 +24,8 @@ class FusedPass:
         self._owner = entries  # of the memory that the struct points to
         nonzeros, mask, objective, upper = entries
         self.shape = nonzeros.shape
-        self._library, self._skipping = library, Skipping(entries, library)
+        self._library, self._skipping = library, Skipping(entries, library, visits == Visits.NEEDED)
         self._fixed_list = Shortlist.empty(nonzeros) if visits == Visits.NONZEROS else None
-        self._may_skip = visits == Visits.NEEDED
         self.struct = native.Entries(_rows(nonzeros), upper=upper, objective=objective.numbers())
         if mask is not None:
             self.struct.mask = _rows(mask.entries)
@@ -67,9 +66,7 @@ class FusedPass:
         return list(job.sums)
 
     def _run(self, job: native.Pass, theta: Factors) -> None:
-        shortlist = self._fixed_list
-        if shortlist is None and self._may_skip:
-            shortlist = self._skipping.shortlist(theta)
+        shortlist = self._fixed_list or self._skipping.shortlist(theta)
         struct = None if shortlist is None else shortlist.struct()
         job.shortlist = None if struct is None else ctypes.addressof(struct)
         self._library.call("nmd_residual_pass", theta.W.dtype, self.struct, job)

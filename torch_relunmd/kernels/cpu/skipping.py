@@ -71,8 +71,9 @@ class _Screened(NamedTuple):
 
 
 class Skipping:
-    def __init__(self, entries: Entries, library: native.Library) -> None:
+    def __init__(self, entries: Entries, library: native.Library, screens: bool = True) -> None:
         self._entries, self._library = entries, library
+        self._screens = screens and not entries.objective.link.signed
         self._size = math.prod(entries.nonzeros.shape)
         self._screened: _Screened | None = None
         self._levels = BYTE_LEVELS.get(library.byte_depth, 1)  # what a unit vector is scaled to
@@ -89,7 +90,7 @@ class Skipping:
         if mask is not None and mask.lists_known and price * len(mask.entries.values) < 1:
             return Shortlist.of(mask.entries)
         is_full = price * len(nonzeros.values) > _WORTHWHILE
-        if self._size < _LEAST_ENTRIES or is_full or self._entries.objective.link.signed:
+        if self._size < _LEAST_ENTRIES or is_full or not self._screens:
             return None
         capacity, sample = self._capacity(theta), self._sample(theta)
         least = sample.share_within(_REACHES[0]) * self._size

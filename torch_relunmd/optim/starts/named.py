@@ -71,7 +71,8 @@ class Starts:
     def blank(self) -> Factors:
         """Θ = offset, at once. H is not zero, so that a fit can go on from here."""
         (m, n), offset = self._target.shape, self._zero.offset
-        H = self._gaussian(n, self._rank).T
+        drawn = self._gaussian(min(n, _DRAWN_ROWS), self._rank)
+        H = drawn.repeat(-(-n // len(drawn)), 1)[:n].T
         W = H.new_zeros(m, self._rank)
         return Factors(W, W.T if self._symmetric else H, offset)
 

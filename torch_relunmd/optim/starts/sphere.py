@@ -45,6 +45,7 @@ def sphere_start(
     deadline.check_jointly()
     entries = target.nonzeros
     b = gaussian((target.shape[1], dimension), entries.values, generator)
+    deadline.check()
     graph = _Graph(target, entries if symmetric else target.by_columns)
     b = _laid_out(graph, b)
     a = b if symmetric else normalize(entries.times(b))
@@ -102,10 +103,12 @@ def _spread(points: Tensor, shards: Shards, count: int) -> tuple[Tensor, float]:
 
     ``points`` are overwritten. Also gives the sum of their lengths.
     """
+    deadline.check()
     lengths = points.norm(dim=1, keepdim=True)
     points /= lengths.clamp(min=1e-12)  # or the heavy rows would decide
     total, (length,) = shards.sum_with(points.sum(0), [float(lengths.sum())])
     points -= total / count
+    deadline.check()
     white = thin_product(points, whitening(shards.sum(gram(points))))
     return normalize(white, out=white), length
 

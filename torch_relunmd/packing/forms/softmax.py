@@ -123,7 +123,7 @@ class _Search:
         fit, theta = SoftmaxFit(self._X, self._causal, left_out.view_as(self._X)), trial.theta
         for _ in range(rounds):
             theta = fit.improved(fit.improved(theta, left=True).theta, left=False).theta
-        return self._judged(fit, fit.improved(theta.balanced(), left=True).theta)
+        return self._judged(fit, fit.improved(theta.centred(), left=True).theta)
 
     def rounded(self, trial: _Trial, refits: int) -> tuple[Parts, Tensor] | None:
         (W, Ht), dtype, weightings = trial.theta, self._precision.dtype, [trial.weighting]

@@ -30,7 +30,7 @@ class Scores(NamedTuple):
     W: Tensor
     Ht: Tensor
 
-    def balanced(self) -> Scores:
+    def centred(self) -> Scores:
         """A row's softmax ignores what all its scores share, so that is dropped."""
         W, H, _ = balanced(Factors(self.W, (self.Ht - self.Ht.mean(0)).T))
         return Scores(W, H.T)
@@ -116,7 +116,7 @@ class SoftmaxFit:
             (solved[b.rows, -1:] for b in self._blocks),
         )
         shifted = ((w, log.sub_(c).mul_(w)) for (w, log), c in zip(pairs, shifts, strict=True))
-        return theta._replace(Ht=_solved(*self._by_columns(theta, shifted))).balanced()
+        return theta._replace(Ht=_solved(*self._by_columns(theta, shifted))).centred()
 
     def improved(self, theta: Scores, left: bool) -> Step:
         """A Gauss-Newton step in W, or in H, and the Hessians of the squared error in its rows."""
