@@ -30,6 +30,7 @@ def test_planted_matrices_of_any_scale_are_found(back_end):
     assert fit.history[-1].error == pytest.approx(fit.error)
 
 
+@pytest.mark.filterwarnings("ignore:.*erased the model")  # the sparsest noise is not worth its l2
 @settings(max_examples=10)
 @given(
     offset=st.sampled_from([0.0, -0.5, "learn"]),

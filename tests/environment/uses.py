@@ -23,6 +23,8 @@ NOISE = dense.gaussian(160, 30).float()
 KNOWN = dense.random_mask(30, 30, 0.9)
 POINTS = dense.gaussian(30, 3).float()
 DISTANCES = (POINTS[:, None] - POINTS).square().sum(2)
+ATTENTION = (POINTS[:, :2] @ POINTS[:, 1:].T).softmax(1)
+SPARSE, KNOWN_OF_SPARSE = dense.sparse_noise(200, 150, 0, 2.3).float(), dense.random_mask(200, 150)
 DECODER = decoders.HandWritten(rank=3)
 
 
@@ -36,9 +38,8 @@ def from_numpy(device):
 
 
 def sampled_rounds(device):
-    sparse = dense.sparse_noise(200, 150, threshold=2.3).float()
     with mock.patch.object(sampled, "_LEAST_ENTRIES", 0):
-        return fit(device, sparse, 2, mask=dense.random_mask(200, 150, 0.9), offset="learn")
+        return fit(device, SPARSE, 2, mask=KNOWN_OF_SPARSE, offset="learn")
 
 
 def rank_search(device):
@@ -123,7 +124,7 @@ def clustering(device):
 
 
 def packing(device):
-    given = X, SIGNED, (POINTS[:, :2] @ POINTS[:, 1:].T).softmax(1), NOISE[:30]
+    given = X, SIGNED, ATTENTION, NOISE[:30]
     with mock.patch("torch_relunmd.packing.api._FOR_THE_CPU", 0):  # as if they were large
         results = [nmd.pack(A.to(device), 500, effort=0.1)() for A in given]
     return [*results, nmd.pack(X.to(device), 500, effort=0)()]
