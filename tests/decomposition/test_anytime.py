@@ -13,7 +13,7 @@ from common import matrices
 
 import torch_relunmd as nmd
 from torch_relunmd import deadline
-from torch_relunmd.kernels import SampledPass, sampled
+from torch_relunmd.kernels import Residual, SampledPass, sampled
 from torch_relunmd.kernels.cpu.fused import FusedPass
 from torch_relunmd.optim.lbfgs import policy
 from torch_relunmd.optim.starts import sphere
@@ -179,6 +179,19 @@ def test_an_estimate_does_not_count_as_reaching_the_tolerance():
     for record in history[1:]:
         fit = nmd.decompose(X, 8, tol=record.error)
         assert dense.relative_error(fit.model(), X) <= record.error + 1e-6
+
+
+def test_a_start_whose_estimate_is_far_too_low_is_still_improved(monkeypatch):
+    monkeypatch.setattr(policy, "LARGE", 1 << 30)
+    first = nmd.decompose(X, 8, max_iter=60)
+    estimate = SampledPass.estimate
+
+    def too_low(self, theta):
+        found = estimate(self, theta)
+        return Residual._of([total / 2 for total in found._sums], found.right, found.left)
+
+    with mock.patch.object(SampledPass, "estimate", too_low):
+        assert nmd.decompose(X, init=first.model, max_iter=100).error < 0.999 * first.error
 
 
 def test_processes_give_up_only_together():

@@ -23,6 +23,8 @@ from .stopping import Limits, Stopping
 _OVERRUN, _MOMENT = 0.15, 0.3
 _AFTER_START = 0.15  # of max_time: for building the model and judging it
 
+_objective = attrgetter("true_objective")
+
 
 def fit_from(
     problem: Problem, rank: int, start: str | Factors, limits: Limits, progress: bool | None
@@ -49,8 +51,10 @@ def run(solver: Solver, start: Factors, limits: Limits, progress: bool | None) -
                     if point._is_estimate and _error(solver, point) <= limits.tol:
                         point = solver.measure(point.theta)
                 error = _error(solver, point)
-                if not best or point.true_objective < best.true_objective or error <= limits.tol:
+                # An estimate may be too low; the solver that made it knows when it is beaten.
+                if best is None or best._is_estimate or error <= limits.tol:
                     best = point
+                best = min(best, point, key=_objective)
                 history.append(Record(len(history), limits.seconds(), error))
                 best_error, kept = _error(solver, best), _time_to_keep(solver, best, limits)
                 if bar is not None:
@@ -128,7 +132,7 @@ def _no_worse_than_zeros(solver: Solver, point: Point) -> Point:
         return point
     W, offset = torch.zeros_like(W), min(offset, 0.0) if free.offset else offset
     blank = solver._judge(Factors(W, W.T if solver._symmetric else H, offset))
-    return min(blank, point, key=attrgetter("true_objective"))
+    return min(blank, point, key=_objective)
 
 
 @contextlib.contextmanager

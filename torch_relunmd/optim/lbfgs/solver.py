@@ -108,7 +108,7 @@ class ScaledLBFGS(Solver):
         if "sampling" in memory:
             return self._sampled_round(best)
         if "probe" not in memory:
-            self._first_probe(space, best)
+            best = self._first_probe(space, best)
         here = self._round(space, best) if "round" in memory else self._iterate(space, best)
         if here.true_loss + self._penalty(here) < best.true_objective:
             best = self._point_at(space, here)
@@ -130,7 +130,7 @@ class ScaledLBFGS(Solver):
             self._sample_from(best)
         elif longest_round(target, self.model.rank):
             memory["round"] = policy.ROUND
-        if is_sparse:
+        if is_sparse and best is not start:
             memory["first"] = list(start.theta)
         share_left = (start if is_sparse else best).true_loss / self._nothing
         memory["schedule"] = Schedule.first_memory(
@@ -145,12 +145,19 @@ class ScaledLBFGS(Solver):
         X = Latent.at(self.sweep, theta._flat(), 1 / self._stiffness, shards=self._shards)
         return plain_fit(X, theta, self.free, self._symmetric, self.scaled_l2)
 
-    def _first_probe(self, space: SearchSpace, best: Point) -> None:
-        memory = self.memory
+    def _first_probe(self, space: SearchSpace, best: Point) -> Point:
+        """Begin L-BFGS. If that is at the best point, its true loss replaces any estimate."""
+        memory, schedule = self.memory, self.memory["schedule"]
+        is_elsewhere = "first" in memory
         x = space.pack(Factors(*memory.pop("first", best.theta)))
         local = self._near(space, x) if "round" in memory else space
-        here = local.probe(x, Schedule(memory["schedule"]).leak)
+        here = local.probe(x, Schedule(schedule).leak)
         memory["probe"], memory["frozen_size"] = list(here), space.frozen_size()
+        if is_elsewhere or not best._is_estimate:
+            return best
+        best = self._point_at(space, here)
+        schedule["start"] = max(schedule["start"], best.true_objective)
+        return best
 
     @property
     def _may_sample(self) -> bool:

@@ -22,7 +22,7 @@ from ..lbfgs.rounds import is_large
 # Smoothing untangles a graph, but too much of it leaves near points no room to differ. So it ends
 # once the squared sine between neighbours is this share of what evenly spread points would need.
 _SMOOTHING_STEPS, _NEAR_ENOUGH = 32, 0.6
-_LEAST_GAIN = 0.003  # or once a step narrows it by less than this share
+_LEAST_GAIN = 0.0015  # or once a step narrows it by less than this share
 # A large graph with room to spare gives a few dimensions to a much coarser layout, if it has one.
 # Distant points then stay far below zero whatever the fit does, so it seldom has to look at them.
 # The weight is of the coarse distance between neighbours, against the fine one.
