@@ -21,7 +21,8 @@ from .stopping import Limits, Stopping
 
 # A last, exact pass may overrun max_time by this share of it; or any limit by so many seconds.
 _OVERRUN, _MOMENT = 0.15, 0.3
-_AFTER_START = 0.15  # of max_time: for building the model and judging it
+# Kept back from the start, to build the model and hand it over: several copies of its factors.
+_SECONDS_PER_NUMBER = 7e-8
 
 _objective = attrgetter("true_objective")
 
@@ -29,7 +30,8 @@ _objective = attrgetter("true_objective")
 def fit_from(
     problem: Problem, rank: int, start: str | Factors, limits: Limits, progress: bool | None
 ) -> Fit:
-    with limits.enforced(problem.target.shards, _AFTER_START * (limits.max_time or 0)):
+    numbers = sum(problem.target.shape) * rank
+    with limits.enforced(problem.target.shards, _SECONDS_PER_NUMBER * numbers):
         prepared = problem.prepare(rank, start)
     return run(*prepared, limits, progress)
 

@@ -201,8 +201,11 @@ class Schedule:
             memory["share"] * _FADE ** (memory["age"] / memory["length"]) * loss / memory["size"]
         )
 
-    def record(self, loss: float, stuck: bool) -> None:
-        """Count a step that ended at ``loss``, or was ``stuck`` with no way down."""
+    def record(self, loss: float, stuck: bool, behind: bool) -> None:
+        """Count a step that ended at ``loss``, or was ``stuck`` with no way down.
+
+        The search is ``behind`` for as long as the best point is one from sampled rounds.
+        """
         memory = self._memory
         memory["steps"] += 1
         if memory.get("steady") is not None:
@@ -213,20 +216,20 @@ class Schedule:
             memory.update({"mark": loss, "over": True})
         elif self._annealing:
             if self._is_paced:
-                self._pace(loss)
+                self._pace(loss, behind)
         elif stuck or memory["age"] >= memory["next_check"]:
             mark = memory["mark"]
             memory["over"] = (stuck and mark < math.inf) or loss >= mark * (1 - _SLOW)
             memory.update({"mark": loss, "next_check": memory["age"] + max(1, memory["age"] // 4)})
 
-    def _pace(self, loss: float) -> None:
-        """End the high leak early if it gains little, and late while the loss falls fast."""
+    def _pace(self, loss: float, behind: bool) -> None:
+        """End the high leak early if it gains too little, and late while the loss falls fast."""
         memory = self._memory
         age, length = memory["age"], memory["length"]
         if age in (length // 8, 2 * length // 5):
             memory["mark"] = loss
         elif age == length // 4 and not memory["cycle"]:
-            if loss > memory["mark"] * (1 - _FAST):
+            if behind or loss > memory["mark"] * (1 - _FAST):
                 memory.update({"age": 3 * length // 4, "mark": math.inf})
         elif 2 * age >= length:
             fast = loss < memory["mark"] * (1 - _FAST) < math.inf

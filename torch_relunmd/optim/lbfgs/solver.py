@@ -249,7 +249,7 @@ class ScaledLBFGS(Solver):
             here = there
         memory["probe"] = list(here)
         stuck = there is None and not had_memory
-        schedule.record(here.true_loss + self._penalty(here), stuck)
+        schedule.record(here.true_loss + self._penalty(here), stuck, behind=best._is_estimate)
         return here
 
     def _remembered(self, space: SearchSpace, x: Tensor) -> Curvature:
